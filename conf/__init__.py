@@ -1,0 +1,1 @@
+"""Studies, scenarios and start times as YAML, shipped as `msbench.conf`."""

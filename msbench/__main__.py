@@ -1,0 +1,5 @@
+import sys
+
+from msbench.cli.main import main
+
+sys.exit(main())

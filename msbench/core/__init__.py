@@ -1,0 +1,1 @@
+"""Values, interfaces and counting processes that every other layer builds on."""

@@ -1,0 +1,93 @@
+"""Calls into plugins, with their answers checked against the interface."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from msbench.core.arrays import Floats
+from msbench.core.errors import ConfigError, PluginError
+from msbench.core.history import EventHistory
+from msbench.core.interfaces import Estimator, MarkovTest, Scenario
+from msbench.core.results import Estimate, TestResult
+from msbench.core.states import StateSpace
+
+
+def call(plugin: object, method: str, *arguments: Any) -> Any:
+    """Call a plugin's method, and say so if it fails by writing to what it shares with others."""
+    try:
+        return getattr(plugin, method)(*arguments)
+    except (ValueError, attrs.exceptions.FrozenError) as error:
+        if isinstance(error, ValueError) and not any(w in str(error) for w in ("read-only", "WRITEABLE")):
+            raise
+        raise PluginError(
+            f"{type(plugin).__name__}.{method} tried to change a read-only value. The sample is shared "
+            "between plugins and cannot be changed: work on a copy, such as history.exit.copy()."
+        ) from error
+
+
+def expect_shape(plugin: object, what: str, values: Any, shape: tuple[int, ...], axes: str) -> None:
+    if not isinstance(values, np.ndarray) or values.shape != shape:
+        found = f"shape {values.shape}" if isinstance(values, np.ndarray) else f"type {type(values).__name__}"
+        raise PluginError(
+            f"{type(plugin).__name__} returned {what} of {found}; it must be an array of shape {shape}, "
+            f"that is ({axes})."
+        )
+
+
+def _expect_type(plugin: object, value: object, expected: type) -> None:
+    if not isinstance(value, expected):
+        raise PluginError(
+            f"{type(plugin).__name__} returned {type(value).__name__}; it must return msbench.{expected.__name__}."
+        )
+
+
+def run_estimator(
+    estimator: Estimator, history: EventHistory, start: float, origin: int, times: Floats
+) -> Estimate:
+    result = call(estimator, "estimate", history, start, origin, times)
+    _expect_type(estimator, result, Estimate)
+    shape = (len(times), len(history.space))
+    expect_shape(estimator, "a probability", result.probability, shape, "times, states")
+    if result.variance is not None or estimator.has_variance:
+        expect_shape(estimator, "a variance", result.variance, shape, "times, states")
+    return result
+
+
+def run_test(test: MarkovTest, history: EventHistory, start: float) -> tuple[TestResult, ...]:
+    """The results for all transitions, computed once a sample however many hybrids ask."""
+
+    def compute() -> tuple[MarkovTest, tuple[TestResult, ...]]:
+        results = tuple(call(test, "test", history, start, k) for k in range(len(history.space.transitions)))
+        for result in results:
+            _expect_type(test, result, TestResult)
+            if result.p_value < 0 or result.p_value > 1:
+                raise PluginError(f"{type(test).__name__} returned the p-value {result.p_value}.")
+        return test, results  # holding on to the test keeps its id from being used again
+
+    return history.shared((identity(test), start), compute)[1]
+
+
+def identity(plugin: object) -> Any:
+    """A key for shared work: equal plugins share it, and an unhashable one has its own."""
+    try:
+        hash(plugin)
+    except TypeError:
+        return id(plugin)
+    return plugin
+
+
+def run_scenario(scenario: Scenario, n: int, rng: np.random.Generator, complete: bool) -> EventHistory:
+    history = call(scenario, "simulate", n, rng, complete)
+    _expect_type(scenario, history, EventHistory)
+    if history.n_subjects != n or history.space != scenario.space:
+        raise PluginError(f"{type(scenario).__name__}.simulate must return {n} subjects in its own state space.")
+    return history
+
+
+def require_suitable(name: str, estimator: Estimator, space: StateSpace, late_entry: bool, data: str) -> None:
+    reason = estimator.objection(space)
+    if late_entry and not estimator.handles_late_entry:
+        reason = "it declares that it does not handle late entry"
+    if reason:
+        raise ConfigError(f"Estimator {name} cannot be used on {data}: {reason}.")

@@ -1,0 +1,45 @@
+"""Errors and warnings whose message is meant for the user."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class MsbenchError(Exception):
+    """A mistake that the user can mend. The command line shows it without a traceback."""
+
+
+class ConfigError(MsbenchError, ValueError):
+    """An unknown name or key, or an impossible value."""
+
+
+class DataError(MsbenchError, ValueError):
+    """Data that do not describe valid event histories."""
+
+
+class PluginError(MsbenchError):
+    """A plugin that cannot be loaded or that breaks its interface."""
+
+
+class StoreError(MsbenchError):
+    """A results store that cannot be read or written."""
+
+
+class UndefinedEstimate(MsbenchError):
+    """Raised by an estimator that has no value on this sample, such as with an empty landmark set."""
+
+
+class MsbenchWarning(UserWarning):
+    """Something that bears on how a result is read."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, MsbenchWarning, stacklevel=3)
+
+
+def unknown(what: str, given: object, choices: Iterable[object]) -> ConfigError:
+    """The error for a mistyped name: the nearest match, and every valid choice."""
+    names = [str(choice) for choice in choices]
+    near = difflib.get_close_matches(str(given), names, n=1)
+    hint = f" Did you mean '{near[0]}'?" if near else ""
+    return ConfigError(f"Unknown {what} '{given}'.{hint} Choose from: {', '.join(names) or '(none)'}.")

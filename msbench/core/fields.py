@@ -1,0 +1,130 @@
+"""attrs fields that convert values from YAML or the command line, and refuse impossible ones by name."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from msbench.core.errors import ConfigError, unknown
+
+
+def to_number(value: Any, name: str) -> float:
+    try:
+        result = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError):
+        result = math.nan
+    if not math.isfinite(result):
+        raise ConfigError(f"{name} must be a finite number, not {value!r}.")
+    return result
+
+
+def as_tuple(value: Any) -> tuple[Any, ...]:
+    """One value or many, as a tuple."""
+    if isinstance(value, np.ndarray):
+        return tuple(value.ravel().tolist())
+    if isinstance(value, str | Mapping) or not isinstance(value, Iterable):
+        return (value,)
+    return tuple(value)
+
+
+def converted(convert: Callable[[Any, str], Any], default: Any = attrs.NOTHING) -> Any:
+    """A field passed through `convert(value, field name)`. It may be None if its default is."""
+
+    def apply(value: Any, field: Any) -> Any:
+        return None if value is None and default is None else convert(value, field.name)
+
+    return attrs.field(default=default, converter=attrs.Converter(apply, takes_field=True))
+
+
+def number(
+    default: Any = attrs.NOTHING,
+    *,
+    above: float = -math.inf,
+    at_least: float = -math.inf,
+    below: float = math.inf,
+) -> Any:
+    def convert(value: Any, name: str) -> float:
+        result = to_number(value, name)
+        for holds, rule in (
+            (result > above, f"above {above:g}"),
+            (result >= at_least, f"at least {at_least:g}"),
+            (result < below, f"below {below:g}"),
+        ):
+            if not holds:
+                raise ConfigError(f"{name} must be {rule}, not {result:g}.")
+        return result
+
+    return converted(convert, default)
+
+
+def whole(default: Any = attrs.NOTHING, *, at_least: int = 1, at_most: int = 2**53) -> Any:
+    def convert(value: Any, name: str) -> int:
+        result = to_number(value, name)
+        if result != int(result) or not at_least <= result <= at_most:
+            span = f"of at least {at_least}" if result < at_least else f"from {at_least} to {at_most:,}"
+            raise ConfigError(f"{name} must be a whole number {span}, not {value!r}.")
+        return int(result)
+
+    return converted(convert, default)
+
+
+def to_sorted_numbers(value: Any, name: str) -> tuple[float, ...]:
+    return tuple(sorted({to_number(item, name) + 0.0 for item in as_tuple(value)}))
+
+
+def numbers(default: Any = attrs.NOTHING) -> Any:
+    """A list of numbers, in the order given."""
+    return converted(lambda value, name: tuple(to_number(item, name) for item in as_tuple(value)), default)
+
+
+def choice(*choices: str) -> Any:
+    """One of a few words; the first is the default."""
+
+    def convert(value: Any, name: str) -> str:
+        if value not in choices:
+            raise unknown(name, value, choices)
+        return value
+
+    return converted(convert, choices[0])
+
+
+def flag(default: bool) -> Any:
+    def convert(value: Any, name: str) -> bool:
+        if str(value).lower() not in ("true", "false"):
+            raise ConfigError(f"{name} must be true or false, not {value!r}.")
+        return str(value).lower() == "true"
+
+    return converted(convert, default)
+
+
+def build(cls: type, value: Any, name: str) -> Any:
+    """An attrs class from a mapping of its fields. Errors say under which key they arose."""
+    if isinstance(value, cls):
+        return value
+    if not isinstance(value, Mapping):
+        raise ConfigError(f"{name} must be a mapping of keys to values, not {value!r}.")
+    fields = {field.name: field for field in attrs.fields(cls) if field.init}
+    for key in value:
+        if key not in fields:
+            raise unknown(f"key of {name}", key, fields)
+    missing = [key for key, field in fields.items() if field.default is attrs.NOTHING and key not in value]
+    if missing:
+        raise ConfigError(f"{name} needs {', '.join(missing)}.")
+    try:
+        return cls(**value)
+    except ConfigError as error:
+        raise ConfigError(f"{name}: {error}") from None
+
+
+def build_kind(kinds: Iterable[Any], value: Any, name: str) -> Any:
+    """As `build`, with the class picked by the mapping's `kind`."""
+    classes = {cls.kind: cls for cls in kinds}
+    if isinstance(value, tuple(classes.values())):
+        return value
+    if not isinstance(value, Mapping) or "kind" not in value:
+        raise ConfigError(f"{name} needs a kind, one of: {', '.join(classes)}.")
+    if str(value["kind"]) not in classes:
+        raise unknown(f"kind of {name}", value["kind"], classes)
+    return build(classes[value["kind"]], {k: v for k, v in value.items() if k != "kind"}, name)

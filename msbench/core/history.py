@@ -1,0 +1,229 @@
+"""One sample of event histories."""
+
+import zlib
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msbench.core.arrays import Array, Bools, Floats, Ints, immutable, locked
+from msbench.core.errors import DataError, UndefinedEstimate
+from msbench.core.jit import kernel
+from msbench.core.states import StateSpace
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+CENSORED = -1
+Shared = TypeVar("Shared")
+_FAULTS = (
+    "subjects must be numbered 0, 1, 2, ... with each one's stays together",
+    "entry must be before exit, and both finite",
+    "it begins before the subject's previous stay ends",
+    "its states, or the transition between them, are not in the state space",
+)
+
+
+def _ints(values: ArrayLike) -> Ints:
+    return immutable(values, np.int64)
+
+
+def _floats(values: ArrayLike) -> Floats:
+    return immutable(values, np.float64)
+
+
+def _covariates(values: Mapping[str, ArrayLike]) -> Mapping[str, Array]:
+    return MappingProxyType({name: locked(np.array(column)) for name, column in values.items()})
+
+
+@attrs.frozen(eq=False, repr=False)
+class EventHistory:
+    """A sample, one array element a stay, ordered by subject and time. Nothing in it can be changed.
+
+    A stay is at risk at t if `entry < t <= exit`, and in its state at s if `entry <= s < exit`.
+
+    Attributes:
+        space: the states and transitions.
+        subject: whose stay it is, numbered from 0.
+        origin: position of the state occupied.
+        target: position of the state entered at `exit`, or -1 if the stay is censored.
+        entry, exit: when the stay begins and ends.
+        ids: each subject's name, if they have any.
+        covariates: arrays with one value a subject.
+        end_of_study: the planned end of follow-up, if known.
+        seed: the source of `rng`.
+    """
+
+    space: StateSpace
+    subject: Ints = attrs.field(converter=_ints)
+    origin: Ints = attrs.field(converter=_ints)
+    target: Ints = attrs.field(converter=_ints)
+    entry: Floats = attrs.field(converter=_floats)
+    exit: Floats = attrs.field(converter=_floats)
+    ids: tuple[str, ...] | None = attrs.field(default=None, kw_only=True)
+    covariates: Mapping[str, Array] = attrs.field(factory=dict, converter=_covariates, kw_only=True)
+    end_of_study: float | None = attrs.field(default=None, kw_only=True)
+    seed: tuple[int, ...] = attrs.field(default=(0,), kw_only=True)
+    _memo: dict[Hashable, Any] = attrs.field(factory=dict, init=False)
+
+    def __attrs_post_init__(self) -> None:
+        columns = (self.subject, self.origin, self.target, self.entry, self.exit)
+        if any(column.shape != (self.subject.size,) for column in columns) or not self.subject.size:
+            raise DataError("subject, origin, target, entry and exit must be flat, equally long and not empty.")
+        stay, fault = _first_fault(*columns, self.space.transition_matrix)
+        if stay >= 0:
+            raise DataError(f"Stay {stay} (subject {self.subject[stay]}) is invalid: {_FAULTS[fault]}.")
+        for name, values in {"ids": self.ids, **self.covariates}.items():
+            if values is not None and len(values) != self.n_subjects:
+                raise DataError(f"{name} has {len(values)} values for {self.n_subjects} subjects.")
+
+    @classmethod
+    def from_stays(cls, stays: Iterable[Sequence[Any]], space: StateSpace) -> "EventHistory":
+        """Build from rows (id, state, next state or None, entry, exit), in any order."""
+        rows = sorted(stays, key=lambda row: (str(row[0]), row[3]))
+        numbers = {name: number for number, name in enumerate(dict.fromkeys(str(row[0]) for row in rows))}
+        return cls(
+            space,
+            [numbers[str(row[0])] for row in rows],
+            [space.index(row[1]) for row in rows],
+            [CENSORED if row[2] is None else space.index(row[2]) for row in rows],
+            [row[3] for row in rows],
+            [row[4] for row in rows],
+            ids=tuple(numbers),
+        )
+
+    @property
+    def n_subjects(self) -> int:
+        return int(self.subject[-1]) + 1
+
+    @property
+    def horizon(self) -> float:
+        """The end of the study if known, or else the last time observed."""
+        return float(self.exit.max()) if self.end_of_study is None else self.end_of_study
+
+    @property
+    def first_stays(self) -> Ints:
+        """For each subject, the position of their first stay."""
+        return self.shared("first stays", lambda: locked(np.flatnonzero(np.diff(self.subject, prepend=-1))))
+
+    @property
+    def has_late_entry(self) -> bool:
+        """Whether anyone comes under observation after time 0."""
+        return self.shared("late entry", lambda: _enters_late(self.subject, self.entry))
+
+    def state_at(self, time: float) -> Ints:
+        """Each subject's state at `time`; -1 for those neither under observation nor absorbed."""
+        states = np.full(self.n_subjects, -1, dtype=np.int64)
+        absorbed = np.isin(self.target, self.space.absorbing) & (self.exit <= time)
+        states[self.subject[absorbed]] = self.target[absorbed]
+        present = (self.entry <= time) & (time < self.exit)
+        states[self.subject[present]] = self.origin[present]
+        return states
+
+    def landmark(self, time: float, state: int) -> Bools:
+        """Which subjects are observed in `state` at `time`. Raises `UndefinedEstimate` if none is."""
+        members, size = self.shared(
+            ("landmark", time, state),
+            lambda: _landmark(self.subject, self.origin, self.entry, self.exit, float(time), state),
+        )
+        if not size:
+            raise UndefinedEstimate(f"nobody is in state {self.space.states[state]} at time {time:g}")
+        return locked(members)
+
+    def select(self, subjects: ArrayLike) -> "EventHistory":
+        """The sample of some subjects, given as a mask or by number. One named twice counts as two."""
+        chosen = np.arange(self.n_subjects)[np.asarray(subjects)]
+        lengths = np.diff(self.first_stays, append=self.subject.size)[chosen]
+        subject = np.repeat(np.arange(chosen.size), lengths)
+        stays = np.arange(subject.size) + (self.first_stays[chosen] - lengths.cumsum() + lengths)[subject]
+        return EventHistory(
+            self.space,
+            subject,
+            self.origin[stays],
+            self.target[stays],
+            self.entry[stays],
+            self.exit[stays],
+            ids=None if self.ids is None else tuple(self.ids[number] for number in chosen),
+            covariates={name: values[chosen] for name, values in self.covariates.items()},
+            end_of_study=self.end_of_study,
+            seed=self.seed,
+        )
+
+    def shared(self, key: Hashable, compute: Callable[[], Shared]) -> Shared:
+        """`compute()`, done once for this sample whoever asks. The key names all that it depends on."""
+        try:
+            return self._memo[key]
+        except KeyError:
+            pass
+        value = self._memo[key] = compute()
+        return value
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """A new generator that depends only on this sample's seed and on `purpose`."""
+        return np.random.Generator(np.random.SFC64([zlib.crc32(purpose.encode()), *self.seed]))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row a stay: id, from, to (missing if censored), entry, exit, and the covariates."""
+        import pandas as pd
+
+        labels = np.array([*self.space.states, None], dtype=object)
+        ids = self.subject + 1 if self.ids is None else np.array(self.ids, dtype=object)[self.subject]
+        columns = {"id": ids, "from": labels[self.origin], "to": labels[self.target]}
+        columns |= {"entry": self.entry, "exit": self.exit}
+        extra = {name: values[self.subject] for name, values in self.covariates.items() if name not in columns}
+        return pd.DataFrame(columns | extra)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Sent to a worker without its shared work, and immutable again on arrival.
+        fields = {field.name: getattr(self, field.name) for field in attrs.fields(type(self)) if field.init}
+        return _restore, (fields | {"covariates": dict(self.covariates)},)
+
+    def __repr__(self) -> str:
+        return f"<EventHistory: {self.n_subjects} subjects, {self.subject.size} stays, {self.space.states}>"
+
+
+def _restore(fields: dict[str, Any]) -> EventHistory:
+    return EventHistory(**fields)
+
+
+@kernel
+def _first_fault(
+    subject: Ints, origin: Ints, target: Ints, entry: Floats, exit: Floats, allowed: Ints
+) -> tuple[int, int]:
+    for i in range(subject.size):
+        step = subject[i] - (subject[i - 1] if i else -1)
+        if step != 1 and (step != 0 or i == 0):
+            return i, 0
+        if not -np.inf < entry[i] < exit[i] < np.inf:
+            return i, 1
+        if step == 0 and entry[i] < exit[i - 1]:
+            return i, 2
+        if not (0 <= origin[i] < len(allowed) and -1 <= target[i] < len(allowed)):
+            return i, 3
+        if target[i] >= 0 and allowed[origin[i], target[i]] < 0:
+            return i, 3
+    return -1, 0
+
+
+@kernel
+def _enters_late(subject: Ints, entry: Floats) -> bool:
+    late = entry[0] > 0
+    for i in range(1, subject.size):
+        late |= (subject[i] != subject[i - 1]) & (entry[i] > 0)
+    return late
+
+
+@kernel
+def _landmark(
+    subject: Ints, origin: Ints, entry: Floats, exit: Floats, time: float, state: int
+) -> tuple[Bools, int]:
+    members = np.zeros(subject[-1] + 1, np.bool_)
+    size = 0
+    for i in range(subject.size):
+        present = (origin[i] == state) & (entry[i] <= time) & (time < exit[i])
+        members[subject[i]] |= present
+        size += present
+    return members, size

@@ -1,0 +1,101 @@
+"""The four kinds of plugin. Write one as an attrs class, and its fields are its parameters."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from msbench.core.arrays import Floats
+from msbench.core.batch import Batch, Totals
+from msbench.core.history import EventHistory
+from msbench.core.results import Estimate, TestResult
+from msbench.core.states import StateSpace
+
+
+class Scenario(ABC):
+    """A multi-state process, and the way it is observed.
+
+    Attributes:
+        n: the number of subjects in a sample.
+        horizon: the end of follow-up.
+    """
+
+    n: int
+    horizon: float
+
+    @property
+    @abstractmethod
+    def space(self) -> StateSpace:
+        """The states and transitions."""
+
+    @abstractmethod
+    def simulate(self, n: int, rng: np.random.Generator, complete: bool = False) -> EventHistory:
+        """Draw n subjects. If `complete`, observe each from time 0 until absorption or the horizon."""
+
+    def true_probabilities(self, start: float, times: Floats) -> Floats | None:
+        """P(start, t), of shape (states, times, states), or None to have it simulated.
+
+        The rows of a state that nobody can be in at `start` are NaN.
+        """
+        return None
+
+    @property
+    def has_late_entry(self) -> bool:
+        return False
+
+
+class Estimator(ABC):
+    """An estimator of transition probabilities.
+
+    Attributes:
+        has_variance: whether its estimates come with a variance.
+        handles_late_entry: whether subjects may come under observation after time 0.
+        assumes_markov: whether it may be inconsistent when the process is not Markov.
+    """
+
+    has_variance: ClassVar[bool] = False
+    handles_late_entry: ClassVar[bool] = False
+    assumes_markov: ClassVar[bool] = True
+
+    @abstractmethod
+    def estimate(self, history: EventHistory, start: float, origin: int, times: Floats) -> Estimate:
+        """P(X(t) = each state | X(start) = origin) at the sorted `times`, none of them before `start`.
+
+        `origin` is a position in `history.space.states`. Raise `UndefinedEstimate` where there is no value.
+        """
+
+    def objection(self, space: StateSpace) -> str | None:
+        """Why this estimator cannot be used with these states and transitions, or None if it can."""
+        return None
+
+
+class MarkovTest(ABC):
+    """A test of the Markov property, one transition at a time."""
+
+    @abstractmethod
+    def test(self, history: EventHistory, start: float, transition: int) -> TestResult:
+        """Test on the events after `start`. `transition` is a position in `history.space.transitions`.
+
+        Draw any random numbers from `history.rng`.
+        """
+
+
+class Metric(ABC):
+    """A measure of an estimator's performance at each origin, time and target state.
+
+    Replicates are not kept. A metric is a function of mergeable moments: those of the estimation error,
+    which every cell has, and those of whatever `measure` returns.
+
+    Attributes:
+        needs_mean: whether `measure` uses `Batch.mean`, which takes a second pass over the replicates.
+    """
+
+    needs_mean: ClassVar[bool] = False
+
+    def measure(self, batch: Batch) -> Floats | None:
+        """One number for each element of `batch.probability`, NaN to leave it out; or None."""
+        return None
+
+    @abstractmethod
+    def summarise(self, totals: Totals) -> tuple[Floats, Floats]:
+        """The value and its Monte Carlo standard error, both of shape (origins, times, states)."""

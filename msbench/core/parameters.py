@@ -1,0 +1,141 @@
+"""A plugin's parameters: listing them, and overriding them by dotted key."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from msbench.core.errors import ConfigError, MsbenchError, unknown
+from msbench.core.fields import to_number
+from msbench.core.interfaces import MarkovTest
+
+
+def fields_of(value: Any) -> dict[str, Any]:
+    """An attrs instance's arguments, or any other object's attributes."""
+    if attrs.has(type(value)):
+        return {field.alias: getattr(value, field.name) for field in attrs.fields(type(value)) if field.init}
+    return dict(getattr(value, "__dict__", {}))
+
+
+def plain(value: Any) -> Any:
+    """A value as nested dicts, lists, text and numbers."""
+    if value is None or isinstance(value, str | bool | int | float):
+        return value
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, set | frozenset):
+        return sorted(map(plain, value), key=repr)
+    if attrs.has(type(value)) or isinstance(value, MarkovTest):
+        return {"kind": getattr(value, "kind", type(value).__name__)} | plain(fields_of(value))
+    return getattr(value, "__qualname__", type(value).__name__)
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in tree.items():
+        if isinstance(value, Mapping) and value:
+            flat.update(flatten(value, f"{prefix}{key}."))
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+def nest(flat: Mapping[str, Any]) -> dict[str, Any]:
+    tree: dict[str, Any] = {}
+    for key, value in flatten(flat).items():
+        *path, last = key.split(".")
+        branch = tree
+        for part in path:
+            branch = branch.setdefault(part, {})
+            if not isinstance(branch, dict):
+                raise ConfigError(f"{key} is set together with {part} as a whole; set one of them.")
+        branch[last] = value
+    return tree
+
+
+def parameters_of(plugin: Any, prefix: str = "") -> dict[str, Any]:
+    return flatten(plain(fields_of(plugin)), prefix)
+
+
+def override(value: Any, changes: Any, place: str) -> Any:
+    """`value` with nested `changes` applied. `place` is its dotted key, for messages."""
+    if not isinstance(changes, Mapping) or ("kind" in changes and changes["kind"] != _kind(value)):
+        return changes
+    if isinstance(value, Mapping):
+        return dict(value) | {k: override(value.get(k), v, f"{place}.{k}") for k, v in changes.items()}
+    if not attrs.has(type(value)):
+        return changes
+    fields, updated = fields_of(value), {}
+    for key, change in changes.items():
+        if key in fields:
+            updated[key] = _typed(value, key, override(fields[key], change, f"{place}.{key}"), f"{place}.{key}")
+        elif key != "kind":
+            raise unknown(f"parameter of {place}", key, fields)
+    try:
+        return attrs.evolve(value, **updated)
+    except (MsbenchError, TypeError, ValueError) as error:
+        raise ConfigError(f"{place}: {error}") from None
+
+
+def _kind(value: Any) -> Any:
+    return value.get("kind") if isinstance(value, Mapping) else getattr(value, "kind", None)
+
+
+def _typed(owner: Any, key: str, new: Any, place: str) -> Any:
+    """Hold a field that has no converter to the type of its present value."""
+    field = next(field for field in attrs.fields(type(owner)) if field.alias == key)
+    old = getattr(owner, field.name)
+    if field.converter is not None or new is None:
+        return new
+    if isinstance(old, bool) and not isinstance(new, bool):
+        raise ConfigError(f"{place} must be true or false, not {new!r}.")
+    if isinstance(old, int | float) and not isinstance(old, bool):
+        number = to_number(new, place)
+        return int(number) if isinstance(old, int) and number == int(number) else number
+    return tuple(new) if isinstance(new, list) else new
+
+
+@attrs.define
+class Overrides:
+    """Dotted keys such as `estimator.level`, applied to every plugin of that kind that has the parameter.
+
+    `estimator.haj_cox.level` reaches one plugin, and `test.draws` also reaches the tests inside estimators.
+    """
+
+    tree: dict[str, Any] = attrs.field(converter=nest)
+    used: set[str] = attrs.field(factory=set, init=False)
+    offered: set[str] = attrs.field(factory=set, init=False)
+
+    def apply(self, kind: str, name: str, plugin: Any) -> Any:
+        fields = fields_of(plugin) if attrs.has(type(plugin)) else {}
+        given = self.tree.get(kind, {})
+        self.offered.update(f"{kind}.{key}" for key in fields)
+        self.used.update(f"{kind}.{key}" for key in given if key in fields or key == name)
+        plugin = override(plugin, {k: v for k, v in given.items() if k in fields}, kind)if fields else plugin
+        if name in given and name not in fields:
+            if not fields or not isinstance(given[name], Mapping):
+                raise unknown(f"parameter of {name}", given[name], fields)
+            plugin = override(plugin, given[name], f"{kind}.{name}")
+        for key in fields:
+            inner = fields_of(plugin)[key]
+            if isinstance(inner, MarkovTest):
+                inner = self.apply("test", getattr(inner, "kind", ""), inner)
+                plugin = attrs.evolve(plugin, **{key: inner})
+        return plugin
+
+
+def require_used(overrides: Collection[Overrides]) -> None:
+    """Refuse a key that no plugin in any of the jobs has."""
+    used = {key for each in overrides for key in each.used}
+    for each in overrides:
+        for kind, given in each.tree.items():
+            for key in [f"{kind}.{name}" for name in given] if isinstance(given, Mapping) else [kind]:
+                if key not in used:
+                    offered = sorted({key for other in overrides for key in other.offered})
+                    near = [name for name in offered if name.startswith(f"{kind}.")]
+                    raise unknown("parameter", key, near or offered)

@@ -1,0 +1,63 @@
+"""Plugins by name, from the entry points of installed distributions."""
+
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+from msbench.core import interfaces
+from msbench.core.errors import PluginError, unknown, warn
+
+GROUPS: dict[str, tuple[str, type]] = {
+    "scenario": ("msbench.scenarios", interfaces.Scenario),
+    "estimator": ("msbench.estimators", interfaces.Estimator),
+    "test": ("msbench.markov_tests", interfaces.MarkovTest),
+    "metric": ("msbench.metrics", interfaces.Metric),
+}
+
+
+@cache
+def _installed() -> metadata.EntryPoints:
+    return metadata.entry_points()
+
+
+@cache
+def entries(kind: str) -> dict[str, list[metadata.EntryPoint]]:
+    """The entry points of one kind by name, in which several mean a clash. Nothing is imported."""
+    if kind not in GROUPS:
+        raise unknown("kind of plugin", kind, GROUPS)
+    found: dict[str, list[metadata.EntryPoint]] = {}
+    for entry in _installed().select(group=GROUPS[kind][0]):
+        found.setdefault(entry.name, []).append(entry)
+    return dict(sorted(found.items()))
+
+
+def distribution(entry: metadata.EntryPoint) -> str:
+    return entry.dist.name if entry.dist else entry.module
+
+
+def load_plugin(kind: str, name: str) -> Any:
+    """The plugin of this kind (scenario, estimator, test or metric) and name, with its default parameters."""
+    if name not in entries(kind):
+        raise unknown(kind, name, entries(kind))
+    claims = entries(kind)[name]
+    if len(claims) > 1:
+        clash = f"The {kind} name '{name}' is claimed by {' and '.join(sorted(map(distribution, claims)))}"
+        claims = [entry for entry in claims if distribution(entry) == "msbench"]
+        if not claims:
+            raise PluginError(f"{clash}. Uninstall or rename one.")
+        warn(f"{clash}; the built-in is used.")
+    return load_entry(kind, claims[0])
+
+
+def load_entry(kind: str, entry: metadata.EntryPoint) -> Any:
+    """An entry point names an instance, or a class or function that gives one when called."""
+    interface = GROUPS[kind][1]
+    source = f"The {kind} '{entry.name}' of the distribution {distribution(entry)}"
+    try:
+        target = entry.load()
+        plugin = target if isinstance(target, interface) else target()
+    except (Exception, SystemExit) as error:
+        raise PluginError(f"{source} failed to load: {type(error).__name__}: {error}") from error
+    if not isinstance(plugin, interface):
+        raise PluginError(f"{source} is not a msbench.{interface.__name__}.")
+    return plugin

@@ -1,0 +1,66 @@
+"""What estimators and Markov tests return."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from msbench.core.arrays import Floats, Ints
+
+
+@attrs.frozen
+class TestResult:
+    """One Markov test of one transition.
+
+    A test that cannot be computed gives only a `reason`. A `note` is a caution that goes with a p-value.
+    """
+
+    __test__ = False  # not a test class, whatever pytest makes of the name
+
+    statistic: float = math.nan
+    p_value: float = math.nan
+    reason: str = ""
+    note: str = ""
+    details: Mapping[str, Any] = attrs.field(factory=dict, eq=False)
+
+
+class Decision(NamedTuple):
+    """Whether a hybrid landmarked one transition, and the test behind that, if any."""
+
+    landmarked: bool
+    test: TestResult | None = None
+
+
+class Increments(NamedTuple):
+    """Jumps of the cumulative intensities, ordered by time."""
+
+    time: Floats
+    transition: Ints
+    size: Floats
+
+    def cumulative(self, times: Floats, n_transitions: int) -> Floats:
+        """Shape (times, transitions): the sum of the jumps up to each of the sorted `times`."""
+        jumps = np.zeros((len(times) + 1, n_transitions))
+        np.add.at(jumps, (np.searchsorted(times, self.time), self.transition), self.size)
+        return jumps.cumsum(axis=0)[:-1]
+
+
+@attrs.frozen(eq=False)
+class Estimate:
+    """Transition probabilities from one state and start time. Only `probability` is required.
+
+    Attributes:
+        probability: shape (times, states). NaN marks a value that is undefined.
+        variance: of the same shape.
+        increments: the cumulative intensities after the start time.
+        decisions: for a hybrid, one for each transition.
+        notes: what the user should be told.
+    """
+
+    probability: Floats
+    variance: Floats | None = None
+    increments: Increments | None = attrs.field(default=None, kw_only=True)
+    decisions: tuple[Decision, ...] = attrs.field(default=(), kw_only=True)
+    notes: tuple[str, ...] = attrs.field(default=(), kw_only=True)

@@ -1,0 +1,7 @@
+"""The Aalen-Johansen estimator, and its landmark and hybrid versions."""
+
+from msbench.estimators.aalen_johansen import AalenJohansen, LandmarkAalenJohansen
+from msbench.estimators.hybrid import Hybrid
+from msbench.estimators.product import product_integral
+
+__all__ = ["AalenJohansen", "Hybrid", "LandmarkAalenJohansen", "product_integral"]

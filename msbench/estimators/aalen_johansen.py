@@ -1,0 +1,64 @@
+"""Estimators that differ only in which transitions they landmark."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar
+
+import attrs
+import numpy as np
+
+from msbench.core.arrays import Floats
+from msbench.core.history import EventHistory
+from msbench.core.interfaces import Estimator
+from msbench.core.results import Estimate
+from msbench.estimators.product import product_integral
+
+
+class ProductEstimator(Estimator):
+    """A product integral. `origin` may also be several states, which are then mixed as observed."""
+
+    has_variance: ClassVar[bool] = True
+    handles_late_entry: ClassVar[bool] = True
+
+    @abstractmethod
+    def landmarks(self, history: EventHistory, start: float) -> tuple[bool, ...]:
+        """For each transition, whether only the landmark subjects count."""
+
+    def estimate(
+        self, history: EventHistory, start: float, origin: int | Sequence[int], times: Floats
+    ) -> Estimate:
+        chosen = self.landmarks(history, start)
+        times = np.asarray(times, dtype=np.float64)
+        states = origin if isinstance(origin, int | np.integer) else tuple(origin)
+        # A hybrid often lands on AJ, on landmark AJ or on another hybrid's choice.
+        done = history.shared(("product", start, states, chosen, times.size), list)
+        for earlier_times, estimate in done:
+            if earlier_times == times.tobytes():
+                return estimate
+        done.append((times.tobytes(), product_integral(history, start, origin, times, chosen)))
+        return done[-1][1]
+
+
+@attrs.frozen
+class AalenJohansen(ProductEstimator):
+    """Aalen-Johansen: everyone counts. Efficient if the process is Markov, biased if not.
+
+    >>> from msbench import EventHistory, StateSpace
+    >>> stays = [(1, "a", "b", 0, 1), (2, "a", None, 0, 2), (3, "a", "b", 0, 3), (4, "a", None, 0, 4)]
+    >>> history = EventHistory.from_stays(stays, StateSpace(["a", "b"], ["a>b"]))
+    >>> AalenJohansen().estimate(history, 0, 0, [3]).probability
+    array([[0.375, 0.625]])
+    """
+
+    def landmarks(self, history: EventHistory, start: float) -> tuple[bool, ...]:
+        return (False,) * len(history.space.transitions)
+
+
+@attrs.frozen
+class LandmarkAalenJohansen(ProductEstimator):
+    """Landmark Aalen-Johansen: only those in the origin state at the start time count."""
+
+    assumes_markov: ClassVar[bool] = False
+
+    def landmarks(self, history: EventHistory, start: float) -> tuple[bool, ...]:
+        return (True,) * len(history.space.transitions)

@@ -1,0 +1,78 @@
+"""The hybrid estimator of Maltzahn and others (2021), with any Markov test."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+
+from msbench.core import fields
+from msbench.core.arrays import Floats
+from msbench.core.calls import run_test
+from msbench.core.errors import ConfigError
+from msbench.core.history import EventHistory
+from msbench.core.interfaces import MarkovTest
+from msbench.core.parameters import override
+from msbench.core.registry import load_plugin
+from msbench.core.results import Decision, Estimate
+from msbench.core.states import StateSpace, Transition, to_transition
+from msbench.estimators.aalen_johansen import ProductEstimator
+
+
+def _test(value: Any, name: str) -> MarkovTest:
+    if isinstance(value, str):
+        return load_plugin("test", value)
+    if isinstance(value, Mapping) and "kind" in value:
+        options = {key: option for key, option in value.items() if key != "kind"}
+        return override(load_plugin("test", value["kind"]), options, name)
+    if not isinstance(value, MarkovTest):
+        raise ConfigError(f"{name} must be a Markov test or the name of one, not {value!r}.")
+    return value
+
+
+@attrs.frozen
+class Hybrid(ProductEstimator):
+    """Hybrid Aalen-Johansen: landmarks the transitions that a test rejects, or a fixed set.
+
+    Attributes:
+        test: a `MarkovTest`, or its name. A transition that it cannot test is taken to be Markov.
+        level: a transition is landmarked if its p-value is below this.
+        landmarked: in place of a test, the transitions to landmark, such as `["2>1"]`.
+    """
+
+    test: MarkovTest | None = fields.converted(_test, None)
+    level: float = fields.number(0.05, above=0, below=1)
+    landmarked: tuple[Transition, ...] = fields.converted(
+        lambda value, _: tuple(map(to_transition, fields.as_tuple(value))), ()
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if self.test is not None and self.landmarked:
+            raise ConfigError("a hybrid takes a test or a fixed set of transitions, not both.")
+
+    def objection(self, space: StateSpace) -> str | None:
+        absent = [">".join(pair) for pair in self.landmarked if pair not in space.transitions]
+        return f"there is no transition {', '.join(absent)} to landmark" if absent else None
+
+    def landmarks(self, history: EventHistory, start: float) -> tuple[bool, ...]:
+        if self.test is None:
+            chosen = {history.space.transition_index(pair) for pair in self.landmarked}
+            return tuple(k in chosen for k in range(len(history.space.transitions)))
+        return tuple(result.p_value < self.level for result in run_test(self.test, history, start))
+
+    def estimate(
+        self, history: EventHistory, start: float, origin: int | Sequence[int], times: Floats
+    ) -> Estimate:
+        base = super().estimate(history, start, origin, times)
+        tests = [] if self.test is None else [run_test(self.test, history, start)]
+        decisions = tuple(map(Decision, self.landmarks(history, start), *tests))
+        return Estimate(
+            base.probability, base.variance, increments=base.increments, decisions=decisions, notes=base.notes
+        )
+
+
+def haj_logrank() -> Hybrid:
+    return Hybrid(test="logrank")
+
+
+def haj_cox() -> Hybrid:
+    return Hybrid(test="cox")

@@ -1,0 +1,181 @@
+"""The product integral of Nelson-Aalen increments, with Greenwood's variance."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from msbench.core.arrays import Floats, Ints, locked
+from msbench.core.counting import count_events, landmark_counts
+from msbench.core.errors import UndefinedEstimate
+from msbench.core.history import EventHistory
+from msbench.core.jit import kernel
+from msbench.core.results import Estimate, Increments
+
+
+def product_integral(
+    history: EventHistory,
+    start: float,
+    origin: int | Sequence[int],
+    times: Floats,
+    landmarked: Sequence[float] | Floats,
+) -> Estimate:
+    """Transition probabilities from increments that mix the landmark subjects with the whole sample.
+
+    Each transition's increments are `w` times those of the landmark subjects plus `1 - w` times those of
+    everyone. All zeros give Aalen-Johansen, all ones its landmark version. The product runs over
+    (start, t], with tied events in one step. The variance treats the weights as fixed.
+
+    Args:
+        origin: the position of the state at `start`, or several, which are then mixed as observed.
+        times: sorted, and none before `start`.
+        landmarked: `w` in [0, 1] for each transition.
+    """
+    space = history.space
+    weight = np.asarray(landmarked, dtype=np.float64)
+    times = np.asarray(times, dtype=np.float64)
+    everyone = landmark = count_events(history)
+    initial, covariance = np.zeros(len(space)), np.zeros((len(space), len(space)))
+    if isinstance(origin, int | np.integer):
+        initial[origin] = 1
+        if any(landmarked):
+            landmark = landmark_counts(history, start, origin)
+    else:
+        states = history.state_at(start)
+        members = np.isin(states, origin)
+        if not members.any():
+            raise UndefinedEstimate(f"nobody is in any of these states at time {start:g}")
+        initial = np.bincount(states[members], minlength=len(space)) / members.sum()
+        covariance = (np.diag(initial) - np.outer(initial, initial)) / members.sum()
+        landmark = count_events(history, members)
+    if weight.shape != space.origins.shape or not _valid(weight, times, float(start)):
+        raise ValueError("give one weight in [0, 1] a transition, and sorted times from the start time on")
+    time, transition, terms = _increments(float(start), weight, *everyone, landmark.events, landmark.at_risk)
+    probability, variance, scaled = _propagate(
+        initial, covariance, times, time, transition, terms, space.origins, space.targets
+    )
+    note = f"tied increments out of one state summed to more than 1, and were scaled to 1, at {scaled} time(s)"
+    return Estimate(
+        locked(probability),
+        locked(variance),
+        increments=Increments(locked(time), locked(transition), locked(terms[0])),
+        notes=(note,) if scaled else (),
+    )
+
+
+@kernel
+def _valid(weight: Floats, times: Floats, start: float) -> bool:
+    valid = times.size == 0 or times[0] >= start
+    for i in range(1, times.size):
+        valid &= times[i] >= times[i - 1]
+    for share in weight:
+        valid &= 0 <= share <= 1
+    return valid
+
+
+@kernel
+def _increments(
+    start: float,
+    weight: Floats,
+    time: Floats,
+    transition: Ints,
+    events: Floats,
+    at_risk: Floats,
+    landmark_events: Floats,
+    landmark_at_risk: Floats,
+) -> tuple[Floats, Ints, Floats]:
+    """The increments after `start` that are not zero. `terms` holds size, weight, 1 / Y and 1 / landmark Y."""
+    kept_time, kept_transition = np.empty(time.size), np.empty(time.size, np.int64)
+    terms = np.empty((4, time.size))
+    size = 0
+    for row in range(time.size):
+        share = weight[transition[row]]
+        landmark_risk = max(landmark_at_risk[row], 1.0)
+        increment = share * (landmark_events[row] / landmark_risk) + (1 - share) * (events[row] / at_risk[row])
+        kept_time[size], kept_transition[size] = time[row], transition[row]
+        terms[0, size], terms[1, size] = increment, share
+        terms[2, size], terms[3, size] = 1 / at_risk[row], 1 / landmark_risk
+        size += (increment > 0) & (time[row] > start)
+    return kept_time[:size], kept_transition[:size], terms[:, :size].copy()
+
+
+@kernel
+def _propagate(
+    p: Floats, v: Floats, times: Floats, time: Floats, transition: Ints, terms: Floats, origins: Ints, targets: Ints
+) -> tuple[Floats, Floats, int]:
+    """Carry the row `p` and its covariance `v` through all steps, and read them off at `times`."""
+    probability, variance = np.empty((times.size, p.size)), np.empty((times.size, p.size))
+    row = scaled = 0
+    for output in range(times.size + 1):
+        limit = times[output] if output < times.size else np.inf  # to the end, so that all ties are scaled
+        while row < time.size and time[row] <= limit:
+            if row + 1 < time.size and time[row + 1] == time[row]:
+                row, too_large = _tied_step(p, v, row, time, transition, terms, origins, targets)
+                scaled += too_large
+                continue
+            g, j, a = origins[transition[row]], targets[transition[row]], terms[0, row]
+            for i in range(p.size):
+                moved = a * v[i, g]
+                v[i, j] += moved
+                v[i, g] -= moved
+            for i in range(p.size):
+                moved = a * v[g, i]
+                v[j, i] += moved
+                v[g, i] -= moved
+            both = terms[1, row] * terms[1, row]
+            added = p[g] * p[g] * a * (1 - a) * (both * terms[3, row] + (1 - both) * terms[2, row])
+            v[g, g] += added
+            v[j, j] += added
+            v[g, j] -= added
+            v[j, g] -= added
+            moved = a * p[g]
+            p[j] += moved
+            p[g] -= moved
+            row += 1
+        for i in range(p.size if output < times.size else 0):
+            # Where everyone has reached one state, only rounding is left of its variance.
+            certain = p[i] > 1 - 1e-13 and v[i, i] < 1e-15
+            probability[output, i] = 1.0 if certain else min(p[i], 1.0)
+            variance[output, i] = 0.0 if certain else max(v[i, i], 0.0)
+    return probability, variance, scaled
+
+
+@kernel
+def _tied_step(
+    p: Floats, v: Floats, first: int, time: Floats, transition: Ints, terms: Floats, origins: Ints, targets: Ints
+) -> tuple[int, bool]:
+    """One step for all transitions at `time[first]`. Gives the next row, and whether any was scaled."""
+    end = first
+    leaving = np.zeros(p.size)
+    while end < time.size and time[end] == time[first]:
+        leaving[origins[transition[end]]] += terms[0, end]
+        end += 1
+    step = np.diag(np.where(leaving > 1 - 1e-14, 0.0, 1 - leaving))
+    for row in range(first, end):
+        terms[0, row] /= max(leaving[origins[transition[row]]], 1.0)
+        step[origins[transition[row]], targets[transition[row]]] = terms[0, row]
+    v[:] = _times(_times(v, step).T, step)
+    for row in range(first, end):
+        g, j = origins[transition[row]], targets[transition[row]]
+        for other in range(first, end):
+            if origins[transition[other]] == g:
+                k, both = targets[transition[other]], terms[1, row] * terms[1, other]
+                added = p[g] * p[g] * terms[0, row] * ((row == other) - terms[0, other])
+                added *= both * terms[3, row] + (1 - both) * terms[2, row]
+                v[g, g] += added
+                v[j, k] += added
+                v[g, k] -= added
+                v[j, g] -= added
+    p[:] = _times(p.reshape(1, -1), step)[0]
+    return end, leaving.max() > 1 + 1e-12
+
+
+@kernel
+def _times(left: Floats, sparse: Floats) -> Floats:
+    """The matrix product, skipping the many zeros on the right."""
+    product = np.zeros(left.shape)
+    for g in range(len(sparse)):
+        for j in range(len(sparse)):
+            if sparse[g, j] != 0:
+                for i in range(len(left)):
+                    product[i, j] += left[i, g] * sparse[g, j]
+    return product

@@ -1,0 +1,6 @@
+"""Tests of the Markov property."""
+
+from msbench.markov_tests.cox import CoxTest
+from msbench.markov_tests.logrank import LogRankTest
+
+__all__ = ["CoxTest", "LogRankTest"]

@@ -1,0 +1,152 @@
+"""The log-rank test of the Markov property of Titman and Putter (2022)."""
+
+from typing import ClassVar, NamedTuple
+
+import attrs
+import numpy as np
+
+from msbench.core import fields
+from msbench.core.arrays import Array, Floats, Ints
+from msbench.core.counting import risk_sets
+from msbench.core.history import EventHistory
+from msbench.core.interfaces import MarkovTest
+from msbench.core.results import TestResult
+from msbench.markov_tests import logrank_scores as kernels
+from msbench.markov_tests.multipliers import event_order, resample_scores
+
+# Grid times are taken a few at a time where events x groups x grid times would exceed this.
+MAX_ELEMENTS = 40_000_000
+NO_GRID_TIME = "no usable grid time after the start time"
+
+
+class Scores(NamedTuple):
+    """One transition's scores at the usable grid times; `event_scores` gives the shapes."""
+
+    grid: Floats
+    sums: Floats
+    covariance: Floats
+    resampled: Array
+
+
+@attrs.frozen(eq=False)
+class Trace:
+    """The local and the global statistics of one transition, at the usable grid times.
+
+    Attributes:
+        states: the labels of the qualifying states.
+        z: shape (states, grid), each state against the rest; NaN where that has no variance.
+        resampled_z: shape (states, grid, draws).
+        chi_square: shape (grid,), all states together.
+    """
+
+    grid: Floats
+    states: tuple[str, ...]
+    z: Floats
+    resampled_z: Floats
+    chi_square: Floats
+
+    def global_tests(self) -> dict[str, TestResult]:
+        """For each qualifying state, the largest absolute z over the grid, with its p-value."""
+        results = {}
+        for state, z, resampled in zip(self.states, self.z, self.resampled_z, strict=True):
+            usable = ~np.isnan(z)
+            largest, p_value = kernels.later_maxima(np.abs(z[usable]), np.abs(resampled[usable]))
+            results[state] = TestResult(largest[0], p_value[0]) if usable.any() else TestResult(reason=NO_GRID_TIME)
+        return results
+
+
+@attrs.frozen
+class LogRankTest(MarkovTest):
+    """Log-rank tests of the state occupied at earlier times, with a wild bootstrap.
+
+    The statistic is the largest chi-square over the grid times after the start time.
+
+    Attributes:
+        draws: of the wild bootstrap.
+        n_grid: how many equally spaced grid times span the study.
+        grid: the times to use in their place.
+        min_weight: grid times of this weight or less are left out; 0 keeps all that have a statistic.
+        weight_events: whether the weight counts later events of the `tested` transition or of `all`.
+    """
+
+    kind: ClassVar[str] = "logrank"
+    draws: int = fields.whole(500, at_most=100_000)
+    n_grid: int = fields.whole(60, at_least=2, at_most=1000)
+    grid: tuple[float, ...] | None = fields.converted(fields.to_sorted_numbers, None)
+    min_weight: float = fields.number(2.5, at_least=0)
+    weight_events: str = fields.choice("tested", "all")
+
+    def test(self, history: EventHistory, start: float, transition: int) -> TestResult:
+        if _qualifying(history, transition).size < 2:
+            return TestResult(reason="only one state leads to the origin state")
+        time = risk_sets(history, transition).time
+        if not time.size or time[-1] <= start:
+            return TestResult(reason="no events after the start time")
+        # A grid time's statistic does not depend on the start time, so one bootstrap serves them all.
+        grid, largest, p_value = history.shared((self, "maxima", transition), lambda: self._maxima(history, transition))
+        first = grid.searchsorted(start, side="right")
+        if first == grid.size:
+            return TestResult(reason=NO_GRID_TIME)
+        return TestResult(float(largest[first]), float(p_value[first]))
+
+    def trace(self, history: EventHistory, start: float, transition: int) -> Trace | None:
+        """All that lies behind `test`, or None where it gives no p-value."""
+        if self.test(history, start, transition).reason:
+            return None
+        grid, sums, covariance, resampled = self._scores(history, transition)
+        chi_square, rank = kernels.chi_squares(sums[:-1, :, None].copy(), covariance)
+        keep = (rank > 0) & (grid > start)
+        variance = np.diagonal(covariance).T
+        deviation = np.sqrt(np.where(variance > 0, variance, np.nan))
+        resampled = np.concatenate([resampled, -resampled.sum(axis=0, keepdims=True)])
+        return Trace(
+            grid[keep],
+            tuple(history.space.states[state] for state in _qualifying(history, transition)),
+            (sums / deviation)[:, keep],
+            (resampled / deviation[..., None])[:, keep],
+            chi_square[keep, 0],
+        )
+
+    def _maxima(self, history: EventHistory, transition: int) -> tuple[Floats, Floats, Floats]:
+        grid, sums, covariance, resampled = self._scores(history, transition)
+        observed, rank = kernels.chi_squares(sums[:-1, :, None].copy(), covariance)
+        largest, p_value = kernels.later_maxima(observed.ravel(), kernels.chi_squares(resampled, covariance)[0])
+        usable = rank > 0
+        return grid[usable], largest[usable], p_value[usable]
+
+    def _on_grid(self, history: EventHistory) -> tuple[Floats, Array, Floats]:
+        grid = np.linspace(0, history.horizon, self.n_grid) if self.grid is None else np.array(self.grid)
+        stays = (history.subject, history.origin, history.entry, history.exit)
+        return grid, *kernels.states_on_grid(*stays, grid, len(history.space))
+
+    def _scores(self, history: EventHistory, transition: int) -> Scores:
+        grid, states, sizes = history.shared(("log-rank grid", self.n_grid, self.grid), lambda: self._on_grid(history))
+        qualifying, risk = _qualifying(history, transition), risk_sets(history, transition)
+        who, events = history.subject[risk.stay], event_order(history, risk)
+        counted = risk.stay[events] if self.weight_events == "tested" else np.flatnonzero(history.target >= 0)
+        weights = kernels.weights_on_grid(
+            states, sizes, grid, qualifying, history.subject[counted], history.exit[counted]
+        )
+        usable = np.flatnonzero(weights > self.min_weight)
+        width = max(MAX_ELEMENTS // (events.size * qualifying.size), 1)
+        parts = []
+        for first in range(0, max(usable.size, 1), width):
+            columns = usable[first : first + width]
+            own = states.take(columns, axis=1)
+            at_risk = kernels.numbers_at_risk(own, qualifying, who, risk.first, risk.end, risk.time.size)
+            scores, sums, covariance = kernels.event_scores(
+                own, qualifying, grid[columns], at_risk, risk.time, who[events], risk.end[events] - 1
+            )
+            # Named by its counts, a transition's stream does not depend on how the states are labelled.
+            rng = history.rng(f"log-rank {events.size} {who.size}")
+            resampled = resample_scores(scores.reshape(events.size, -1), self.draws, rng)
+            parts.append((sums, covariance, resampled.reshape(qualifying.size - 1, columns.size, self.draws)))
+        if len(parts) == 1:
+            return Scores(grid[usable], *parts[0])
+        joined = [np.concatenate([part[i] for part in parts], axis=axis) for i, axis in enumerate((1, 2, 1))]
+        return Scores(grid[usable], *joined)
+
+
+def _qualifying(history: EventHistory, transition: int) -> Ints:
+    """The states from which the transition's origin can be reached, itself included."""
+    return history.space.reachable[:, history.space.origins[transition]].nonzero()[0]

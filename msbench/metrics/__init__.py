@@ -1,0 +1,1 @@
+"""Performance measures with Monte Carlo standard errors, after Morris, White and Crowther (2019)."""

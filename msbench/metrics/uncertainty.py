@@ -1,0 +1,49 @@
+"""Metrics of an estimator's own standard errors and intervals."""
+
+import attrs
+import numpy as np
+
+from msbench.core.arrays import Floats
+from msbench.core.batch import Batch, Totals
+from msbench.core.interfaces import Metric
+from msbench.core.jit import kernel
+from msbench.core.moments import Moments
+
+
+def covers(batch: Batch, value: Floats) -> Floats:
+    """1 where the interval holds `value`, 0 where not, and NaN where there is no interval."""
+    lower, upper = (limit.reshape(len(limit), -1) for limit in batch.interval)
+    return _covers(lower, upper, value.ravel()).reshape(batch.probability.shape)
+
+
+@kernel
+def _covers(lower: Floats, upper: Floats, value: Floats) -> Floats:
+    covered = np.empty(lower.shape)
+    for row in range(len(lower)):
+        for i in range(value.size):
+            # The margin is for rounding, where a certain estimate meets a certain truth.
+            inside = (lower[row, i] - 1e-12 <= value[i]) & (value[i] <= upper[row, i] + 1e-12)
+            covered[row, i] = np.nan if np.isnan(lower[row, i] + upper[row, i]) else np.float64(inside)
+    return covered
+
+
+def share(moments: Moments) -> tuple[Floats, Floats]:
+    """The mean of zeros and ones, with its binomial standard error."""
+    value = np.clip(moments.mean, 0, 1)
+    return value, np.sqrt(value * (1 - value) / moments.n)
+
+
+@attrs.frozen
+class Coverage(Metric):
+    """The share of confidence intervals that hold the truth."""
+
+    def measure(self, batch: Batch) -> Floats:
+        return covers(batch, batch.truth)
+
+    def summarise(self, totals: Totals) -> tuple[Floats, Floats]:
+        value, mcse = share(totals.measured)
+        # How coverage moves with the truth, for normal estimates and intervals of 1.96 standard deviations.
+        spread = np.sqrt(np.where(totals.error.variance > 0, totals.error.variance, np.inf))
+        shift = totals.error.mean / spread
+        slope = (np.exp(-((shift - 1.96) ** 2) / 2) - np.exp(-((shift + 1.96) ** 2) / 2)) / np.sqrt(2 * np.pi)
+        return value, totals.with_truth_error(mcse, slope / spread)

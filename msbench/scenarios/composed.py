@@ -1,0 +1,181 @@
+"""A scenario put together from parts, in Python or in YAML."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from msbench.core import fields
+from msbench.core.arrays import Array, Floats
+from msbench.core.errors import ConfigError
+from msbench.core.history import EventHistory
+from msbench.core.interfaces import Scenario
+from msbench.core.parameters import fields_of, override
+from msbench.core.registry import load_plugin
+from msbench.core.states import StateSpace
+from msbench.core.yaml_files import read_yaml
+from msbench.scenarios.effects import (
+    ChangePoint,
+    Frailty,
+    HistoryEffect,
+    by_transition,
+    factor_array,
+    non_negative,
+)
+from msbench.scenarios.intensities import INTENSITIES, Intensity
+from msbench.scenarios.observation import TIMES, Times
+from msbench.scenarios.paths import MAX_STAYS, Model, simulate_paths
+
+MAX_SUBJECTS = 10_000_000
+MAX_ROUNDS_OF_ENTRY = 1000
+
+
+def _intensities(value: Any, name: str) -> dict[str, dict[str, Intensity]]:
+    return by_transition(value, name, lambda leaf, place: fields.build_kind(INTENSITIES, leaf, place))
+
+
+def _initial(value: Any, name: str) -> dict[str, float]:
+    if not isinstance(value, Mapping):
+        raise ConfigError(f"{name} must give each starting state's probability, such as {{1: 0.4, 2: 0.6}}.")
+    shares = {str(state): non_negative(share, f"{name}.{state}") for state, share in value.items()}
+    if abs(sum(shares.values()) - 1) > 1e-6:
+        raise ConfigError(f"{name} must sum to 1, not {sum(shares.values()):g}.")
+    return shares
+
+
+def _part(cls: type) -> Any:
+    return fields.converted(lambda value, name: fields.build(cls, value, name), None)
+
+
+def _times() -> Any:
+    return fields.converted(lambda value, name: fields.build_kind(TIMES, value, name), None)
+
+
+@attrs.frozen(kw_only=True)
+class ComposedScenario(Scenario):
+    """A process made of intensities, a clock, frailty, a change point and an effect of early history.
+
+    Each part is given as a mapping, exactly as in a scenario file.
+
+    >>> scenario = ComposedScenario(
+    ...     states=["alive", "dead"], intensities={"alive": {"dead": {"kind": "exponential", "rate": 0.1}}},
+    ...     initial={"alive": 1}, n=50, horizon=10,
+    ... )
+    >>> scenario.simulate(50, np.random.default_rng(1)).n_subjects
+    50
+    """
+
+    states: tuple[str, ...] = fields.converted(lambda value, _: tuple(map(str, fields.as_tuple(value))))
+    intensities: dict[str, dict[str, Intensity]] = fields.converted(_intensities)
+    initial: dict[str, float] = fields.converted(_initial)
+    n: int = fields.whole(at_most=MAX_SUBJECTS)
+    horizon: float = fields.number(above=0)
+    clock: str = fields.choice("forward", "reset")
+    frailty: Frailty | None = _part(Frailty)
+    change_point: ChangePoint | None = _part(ChangePoint)
+    history_effect: HistoryEffect | None = _part(HistoryEffect)
+    censoring: Times | None = _times()
+    entry: Times | None = _times()
+    description: str = attrs.field(default="", converter=str)
+
+    def __attrs_post_init__(self) -> None:
+        if not self.space.transitions or self.start_distribution[list(self.space.absorbing)].any():
+            raise ConfigError("initial must put every subject in a state that has an intensity out of it.")
+        if self.change_point and self.change_point.starts_frailty and not self.frailty:
+            raise ConfigError("change_point.starts_frailty needs a frailty.")
+        _ = self.model  # building it checks every label
+
+    @classmethod
+    def from_yaml(cls, path: str | Path) -> "ComposedScenario":
+        """Read a scenario file. With `extends: NAME` it lists only what differs from that scenario."""
+        content = read_yaml(path, as_text=True)
+        if "extends" in content:
+            base = load_plugin("scenario", str(content.pop("extends")))
+            if not isinstance(base, cls):
+                raise ConfigError(f"{path}: only a composed scenario can be extended.")
+            inherited = fields_of(base)
+            content = inherited | {
+                key: value if key == "initial" else override(inherited.get(key), value, f"{path}: {key}")
+                for key, value in content.items()
+            }
+        return fields.build(cls, content, str(path))
+
+    @cached_property
+    def space(self) -> StateSpace:
+        labels = StateSpace(self.states, ())
+        pairs = [(origin, target) for origin, row in self.intensities.items() for target in row]
+        return StateSpace(self.states, sorted(pairs, key=lambda pair: tuple(map(labels.index, pair))))
+
+    @cached_property
+    def baselines(self) -> tuple[Intensity, ...]:
+        """The intensities in the order of `space.transitions`."""
+        return tuple(self.intensities[origin][target] for origin, target in self.space.transitions)
+
+    @cached_property
+    def start_distribution(self) -> Floats:
+        shares = np.zeros(len(self.states))
+        for state, share in self.initial.items():
+            shares[self.space.index(state)] = share
+        return shares / shares.sum()
+
+    @cached_property
+    def model(self) -> Model:
+        space, change, history = self.space, self.change_point, self.history_effect
+        codes = [baseline.encoded() for baseline in self.baselines]
+        frail = np.zeros(len(codes), dtype=bool)
+        if self.frailty:
+            chosen = space.transitions if self.frailty.transitions is None else self.frailty.transitions
+            frail[[space.transition_index(pair) for pair in chosen]] = True
+        return Model(
+            np.array([code + (np.inf,) * (max(map(len, codes)) - len(code)) for code in codes]),
+            np.searchsorted(space.origins, np.arange(len(space) + 1)),
+            space.targets.copy(),
+            self.clock == "reset",
+            frail,
+            change.time if change and change.starts_frailty else 0.0,
+            change.time if change else np.inf,
+            factor_array(change.factors if change else {}, space),
+            space.index(history.state) if history else -1,
+            history.until if history else np.inf,
+            factor_array(history.factors if history else {}, space),
+        )
+
+    @property
+    def has_late_entry(self) -> bool:
+        return self.entry is not None
+
+    def simulate(self, n: int, rng: np.random.Generator, complete: bool = False) -> EventHistory:
+        whole, times = self._draw(n, rng, complete)
+        # Those absorbed or censored before they would enter are never seen: draw until n are.
+        for _ in range(MAX_ROUNDS_OF_ENTRY):
+            seen = whole[0, -1] + 1 if whole.size else 0
+            if seen >= n:
+                size = np.searchsorted(whole[0], n)
+                subject, origin, target = whole[:, :size]
+                entry, exit = times[:, :size]
+                return EventHistory(self.space, subject, origin, target, entry, exit, end_of_study=self.horizon)
+            more, more_times = self._draw(n, rng, complete)
+            more[0] += seen
+            whole, times = np.hstack([whole, more]), np.hstack([times, more_times])
+        raise ConfigError("Hardly anyone is ever observed: entry comes after censoring or absorption.")
+
+    def _draw(self, n: int, rng: np.random.Generator, complete: bool) -> tuple[Array, Array]:
+        bounds = self.start_distribution.cumsum()
+        initial = np.searchsorted(bounds / bounds[-1], rng.random(n), side="right")
+        frailty = self.frailty.draw(n, rng) if self.frailty else np.ones(n)
+        begin = self.entry.draw(n, rng) if self.entry and not complete else np.zeros(n)
+        end = self.censoring.draw(n, rng) if self.censoring and not complete else np.full(n, np.inf)
+        end = np.minimum(end, self.horizon)
+        room = 8 * n + 1000
+        # Paths that outgrow their room are drawn again from the same state, so that long ones are not lost.
+        state = rng.bit_generator.state
+        while True:
+            whole, times, size = simulate_paths(self.model, initial, frailty, begin, end, rng, room)
+            if size >= 0:
+                return whole[:, :size], times[:, :size]
+            if room >= MAX_STAYS:
+                raise ConfigError(f"{n:,} subjects make over {MAX_STAYS:,} stays. Check the intensities' units.")
+            rng.bit_generator.state, room = state, min(4 * room, MAX_STAYS)

@@ -1,0 +1,78 @@
+"""What multiplies the baseline intensities: frailty, a change point and early history."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from msbench.core import fields
+from msbench.core.arrays import Floats
+from msbench.core.errors import ConfigError
+from msbench.core.states import StateSpace, Transition, to_transition
+
+Factors = dict[str, dict[str, float]]
+
+
+def by_transition(value: Any, name: str, convert: Callable[[Any, str], Any]) -> dict[str, dict[str, Any]]:
+    """Convert the leaves of {origin: {target: leaf}}."""
+    if not isinstance(value, Mapping) or not all(isinstance(row, Mapping) for row in value.values()):
+        raise ConfigError(f"{name} must be nested by origin state, then target state: {{1: {{2: ...}}}}.")
+    return {
+        str(origin): {str(target): convert(leaf, f"{name}.{origin}.{target}") for target, leaf in row.items()}
+        for origin, row in value.items()
+    }
+
+
+def non_negative(value: Any, name: str) -> float:
+    number = fields.to_number(value, name)
+    if number < 0:
+        raise ConfigError(f"{name} must be at least 0, not {number:g}.")
+    return number
+
+
+def _factors(value: Any, name: str) -> Factors:
+    return by_transition(value, name, non_negative)
+
+
+def factor_array(factors: Factors, space: StateSpace) -> Floats:
+    array = np.ones(len(space.transitions))
+    for origin, row in factors.items():
+        for target, factor in row.items():
+            array[space.transition_index((origin, target))] = factor
+    return array
+
+
+@attrs.frozen
+class Frailty:
+    """One random factor of mean 1 a subject, shared by the `transitions` that it acts on (by default all)."""
+
+    variance: float = fields.number(above=0)
+    distribution: str = fields.choice("gamma", "lognormal")
+    transitions: tuple[Transition, ...] | None = fields.converted(
+        lambda value, _: tuple(map(to_transition, fields.as_tuple(value))), None
+    )
+
+    def draw(self, n: int, rng: np.random.Generator) -> Floats:
+        if self.distribution == "gamma":
+            return rng.gamma(1 / self.variance, self.variance, n)
+        log_variance = np.log1p(self.variance)
+        return rng.lognormal(-log_variance / 2, np.sqrt(log_variance), n)
+
+
+@attrs.frozen
+class ChangePoint:
+    """After `time`, intensities are multiplied by `factors`; with `starts_frailty`, frailty acts only then."""
+
+    time: float = fields.number(above=0)
+    factors: Factors = fields.converted(_factors, {})
+    starts_frailty: bool = fields.flag(False)
+
+
+@attrs.frozen
+class HistoryEffect:
+    """After time `until`, `factors` apply to those who started in `state` and had not left it by then."""
+
+    state: str = attrs.field(converter=str)
+    until: float = fields.number(above=0)
+    factors: Factors = fields.converted(_factors)

@@ -1,0 +1,82 @@
+"""Baseline transition intensities."""
+
+from typing import ClassVar
+
+import attrs
+import numpy as np
+
+from msbench.core import fields
+from msbench.core.arrays import Floats
+from msbench.core.errors import ConfigError
+from msbench.scenarios.paths import GOMPERTZ, PIECEWISE, WEIBULL
+
+
+@attrs.frozen
+class Weibull:
+    """Cumulative intensity `a * t**b`."""
+
+    kind: ClassVar[str] = "weibull"
+    a: float = fields.number(above=0)
+    b: float = fields.number(above=0)
+
+    def cumulative(self, time: Floats) -> Floats:
+        return self.a * time**self.b
+
+    def encoded(self) -> tuple[float, ...]:
+        return WEIBULL, self.a, self.b
+
+
+@attrs.frozen
+class Exponential:
+    """A constant intensity."""
+
+    kind: ClassVar[str] = "exponential"
+    rate: float = fields.number(at_least=0)
+
+    def cumulative(self, time: Floats) -> Floats:
+        return self.rate * time
+
+    def encoded(self) -> tuple[float, ...]:
+        return GOMPERTZ, self.rate, 0.0
+
+
+@attrs.frozen
+class Gompertz:
+    """Intensity `a * exp(b * t)`."""
+
+    kind: ClassVar[str] = "gompertz"
+    a: float = fields.number(above=0)
+    b: float = fields.number()
+
+    def cumulative(self, time: Floats) -> Floats:
+        return self.a * (np.expm1(self.b * time) / self.b if self.b else time)
+
+    def encoded(self) -> tuple[float, ...]:
+        return GOMPERTZ, self.a, self.b
+
+
+@attrs.frozen
+class Piecewise:
+    """`rates[0]` up to `breaks[0]`, then `rates[1]`, and so on."""
+
+    kind: ClassVar[str] = "piecewise"
+    breaks: tuple[float, ...] = fields.numbers()
+    rates: tuple[float, ...] = fields.numbers()
+
+    def __attrs_post_init__(self) -> None:
+        if len(self.rates) != len(self.breaks) + 1 or min(self.rates) < 0:
+            raise ConfigError("there must be one more rate than breaks, and none negative.")
+        if np.any(np.diff([0, *self.breaks]) <= 0):
+            raise ConfigError("breaks must be positive and increasing.")
+
+    def cumulative(self, time: Floats) -> Floats:
+        edges = np.array([0, *self.breaks, np.inf])
+        return np.clip(np.subtract.outer(time, edges[:-1]), 0, np.diff(edges)) @ np.array(self.rates)
+
+    def encoded(self) -> tuple[float, ...]:
+        pieces = zip(self.rates, (*self.breaks, np.inf), strict=True)
+        return PIECEWISE, *(value for piece in pieces for value in piece)
+
+
+Intensity = Weibull | Exponential | Gompertz | Piecewise
+INTENSITIES = (Weibull, Exponential, Gompertz, Piecewise)

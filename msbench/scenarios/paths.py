@@ -1,0 +1,105 @@
+"""The compiled simulator: competing event times, drawn by inverting cumulative intensities."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msbench.core.arrays import Bools, Floats, Ints
+from msbench.core.jit import kernel
+
+WEIBULL, GOMPERTZ, PIECEWISE = 0.0, 1.0, 2.0
+MAX_STAYS = 50_000_000
+
+
+class Model(NamedTuple):
+    """A scenario as arrays, one row a transition. Times that never come are infinite.
+
+    Attributes:
+        intensity: a kind's code and then its parameters.
+        first_out: state h is left by the transitions `first_out[h]:first_out[h + 1]`.
+    """
+
+    intensity: Floats
+    first_out: Ints
+    target: Ints
+    clock_reset: bool
+    frail: Bools
+    frailty_from: float
+    change_time: float
+    change_factor: Floats
+    history_state: int
+    history_until: float
+    history_factor: Floats
+
+
+@kernel
+def simulate_paths(
+    model: Model, initial: Ints, frailty: Floats, begin: Floats, end: Floats, rng: np.random.Generator, room: int
+) -> tuple[Ints, Floats, int]:
+    """The stays seen between `begin` and `end`, as rows (subject, origin, target) and (entry, exit).
+
+    Subjects who are never seen get no number. The count of stays is -1 if they exceed `room`.
+    """
+    whole, times = np.empty((3, room), np.int64), np.empty((2, room))
+    size = subject = steps = 0
+    for i in range(initial.size):
+        state, entered, before = initial[i], 0.0, size
+        marked = state == model.history_state
+        while state >= 0 and entered < end[i] and model.first_out[state] < model.first_out[state + 1]:
+            left, target = _leave(model, state, entered, end[i], frailty[i], marked, rng)
+            marked = marked and left > model.history_until
+            steps += 1
+            if steps > room:
+                return whole, times, -1
+            if left > begin[i]:
+                whole[0, size], whole[1, size], whole[2, size] = subject, state, target
+                times[0, size], times[1, size] = max(entered, begin[i]), left
+                size += 1
+            state, entered = target, left
+        subject += size > before
+    return whole, times, size
+
+
+@kernel
+def _leave(
+    model: Model, state: int, entered: float, end: float, frailty: float, marked: bool, rng: np.random.Generator
+) -> tuple[float, int]:
+    """When a stay ends, and for which state. Factors are constant between breakpoints; draw anew at each."""
+    zero = entered if model.clock_reset else 0.0
+    now = entered
+    while now < end:
+        changed, affected = now >= model.change_time, marked and now >= model.history_until
+        until = end if changed else min(end, model.change_time)
+        until = min(until, model.history_until) if marked and not affected else until
+        target = -1
+        for k in range(model.first_out[state], model.first_out[state + 1]):
+            factor = frailty if model.frail[k] and now >= model.frailty_from else 1.0
+            factor *= (model.change_factor[k] if changed else 1.0) * (model.history_factor[k] if affected else 1.0)
+            time = zero + _reaches(model.intensity, k, now - zero, rng.standard_exponential() / factor)
+            if time < until:
+                until, target = time, model.target[k]
+        if target >= 0:
+            # A stay too short for a float to show is given the least length that it can have.
+            return (until if until > entered else np.nextafter(entered, np.inf)), target
+        now = until
+    return end, -1
+
+
+@kernel
+def _reaches(intensity: Floats, k: int, time: float, rise: float) -> float:
+    """When transition k's cumulative intensity will have risen by `rise` from its value at `time`."""
+    kind, a, b = intensity[k, 0], intensity[k, 1], intensity[k, 2]
+    if kind == WEIBULL:
+        return ((time**b if time > 0 else 0.0) + rise / a) ** (1 / b)
+    if kind == GOMPERTZ:
+        if b == 0:
+            return time + rise / a
+        growth = rise * b / a * np.exp(-b * time)
+        return time + np.log1p(growth) / b if growth > -1 else np.inf
+    for piece in range(1, intensity.shape[1], 2):
+        rate, end = intensity[k, piece], intensity[k, piece + 1]
+        if time < end:
+            if rate * (end - time) > rise:
+                return time + rise / rate
+            rise, time = rise - rate * (end - time), end
+    return np.inf
