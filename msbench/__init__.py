@@ -31,10 +31,12 @@ _MODULES = {
     "core.states": ("StateSpace",),
     "io.reading": ("read_history",),
     "store.reader": ("Store", "open_store"),
-    "study.config": ("Study",),
     "study.runner": ("run",),
     "analysis.estimation": ("estimate",),
     "analysis.diagnosis": ("test_markov",),
+    "analysis.fitting": ("fit_scenario",),
+    "study.replay": ("replay",),
+    "store.upkeep": ("merge_stores", "prune_store"),
     "analysis.catalogue": ("plugins",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}

@@ -1,3 +1,3 @@
-# @package _global_
+# @package given
 # When 0%, 15% and 25% of the subjects of setting 1 have been absorbed.
-start_times: [0, 245.57, 495.64]
+start_time: [0, 245.57, 495.64]

@@ -1,4 +1,5 @@
 # The study of Drenda, Dobler, Munko and Titman (arXiv 2510.24453) at full size.
+extends: null
 scenario:
   - markov
   - semi_markov

@@ -1,0 +1,1 @@
+"""The plugins applied to one data set."""

@@ -81,7 +81,9 @@ def run_scenario(scenario: Scenario, n: int, rng: np.random.Generator, complete:
     history = call(scenario, "simulate", n, rng, complete)
     _expect_type(scenario, history, EventHistory)
     if history.n_subjects != n or history.space != scenario.space:
-        raise PluginError(f"{type(scenario).__name__}.simulate must return {n} subjects in its own state space.")
+        raise PluginError(
+            f"{type(scenario).__name__}.simulate must return {n} subjects in its own state space."
+        )
     return history
 
 

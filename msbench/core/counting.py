@@ -51,7 +51,9 @@ def event_index(history: EventHistory) -> EventIndex:
         space = history.space
         transition = np.where(history.target < 0, -1, space.transition_matrix[history.origin, history.target])
         order = np.argsort(history.exit)
-        arrays = _index(history.origin, transition, history.entry, history.exit, order, space.origins, len(space))
+        arrays = _index(
+            history.origin, transition, history.entry, history.exit, order, space.origins, len(space)
+        )
         return EventIndex(*map(locked, arrays))
 
     return history.shared("event index", compute)

@@ -90,13 +90,14 @@ def choice(*choices: str) -> Any:
     return converted(convert, choices[0])
 
 
-def flag(default: bool) -> Any:
-    def convert(value: Any, name: str) -> bool:
-        if str(value).lower() not in ("true", "false"):
-            raise ConfigError(f"{name} must be true or false, not {value!r}.")
-        return str(value).lower() == "true"
+def to_flag(value: Any, name: str) -> bool:
+    if str(value).lower() not in ("true", "false"):
+        raise ConfigError(f"{name} must be true or false, not {value!r}.")
+    return str(value).lower() == "true"
 
-    return converted(convert, default)
+
+def flag(default: bool) -> Any:
+    return converted(to_flag, default)
 
 
 def build(cls: type, value: Any, name: str) -> Any:
@@ -106,6 +107,7 @@ def build(cls: type, value: Any, name: str) -> Any:
     if not isinstance(value, Mapping):
         raise ConfigError(f"{name} must be a mapping of keys to values, not {value!r}.")
     fields = {field.name: field for field in attrs.fields(cls) if field.init}
+    value = {key: item for key, item in value.items() if key != "kind" or item != cls.__name__}
     for key in value:
         if key not in fields:
             raise unknown(f"key of {name}", key, fields)

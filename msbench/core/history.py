@@ -72,7 +72,9 @@ class EventHistory:
     def __attrs_post_init__(self) -> None:
         columns = (self.subject, self.origin, self.target, self.entry, self.exit)
         if any(column.shape != (self.subject.size,) for column in columns) or not self.subject.size:
-            raise DataError("subject, origin, target, entry and exit must be flat, equally long and not empty.")
+            raise DataError(
+                "subject, origin, target, entry and exit must be flat, equally long and not empty."
+            )
         stay, fault = _first_fault(*columns, self.space.transition_matrix)
         if stay >= 0:
             raise DataError(f"Stay {stay} (subject {self.subject[stay]}) is invalid: {_FAULTS[fault]}.")
@@ -152,6 +154,15 @@ class EventHistory:
             seed=self.seed,
         )
 
+    def reseeded(self, seed: tuple[int, ...], end_of_study: float | None = None) -> "EventHistory":
+        """The same stays with another seed, and with `end_of_study` if they had none."""
+        copy = object.__new__(EventHistory)  # the arrays are immutable, and need no second check
+        known = self.end_of_study if self.end_of_study is not None else end_of_study
+        changes = {"seed": seed, "end_of_study": known, "_memo": {}}
+        for field in attrs.fields(EventHistory):
+            object.__setattr__(copy, field.name, changes.get(field.name, getattr(self, field.name)))
+        return copy
+
     def shared(self, key: Hashable, compute: Callable[[], Shared]) -> Shared:
         """`compute()`, done once for this sample whoever asks. The key names all that it depends on."""
         try:
@@ -173,7 +184,9 @@ class EventHistory:
         ids = self.subject + 1 if self.ids is None else np.array(self.ids, dtype=object)[self.subject]
         columns = {"id": ids, "from": labels[self.origin], "to": labels[self.target]}
         columns |= {"entry": self.entry, "exit": self.exit}
-        extra = {name: values[self.subject] for name, values in self.covariates.items() if name not in columns}
+        extra = {
+            name: values[self.subject] for name, values in self.covariates.items() if name not in columns
+        }
         return pd.DataFrame(columns | extra)
 
     def __reduce__(self) -> tuple[Any, ...]:

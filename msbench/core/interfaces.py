@@ -50,11 +50,13 @@ class Estimator(ABC):
     Attributes:
         has_variance: whether its estimates come with a variance.
         handles_late_entry: whether subjects may come under observation after time 0.
+        handles_origin_sets: whether `origin` may also be a tuple of states.
         assumes_markov: whether it may be inconsistent when the process is not Markov.
     """
 
     has_variance: ClassVar[bool] = False
     handles_late_entry: ClassVar[bool] = False
+    handles_origin_sets: ClassVar[bool] = False
     assumes_markov: ClassVar[bool] = True
 
     @abstractmethod
@@ -66,6 +68,14 @@ class Estimator(ABC):
 
     def objection(self, space: StateSpace) -> str | None:
         """Why this estimator cannot be used with these states and transitions, or None if it can."""
+        return None
+
+    def with_decisions_kept(self, history: EventHistory, start: float) -> "Estimator":
+        """For a bootstrap that does not test again: this estimator, held to what it decides on `history`."""
+        return self
+
+    def jackknife(self, history: EventHistory, start: float, origin: int, times: Floats) -> Floats | None:
+        """The infinitesimal jackknife's variance of `estimate`, for an estimator that has one."""
         return None
 
 

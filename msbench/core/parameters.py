@@ -73,7 +73,9 @@ def override(value: Any, changes: Any, place: str) -> Any:
     fields, updated = fields_of(value), {}
     for key, change in changes.items():
         if key in fields:
-            updated[key] = _typed(value, key, override(fields[key], change, f"{place}.{key}"), f"{place}.{key}")
+            updated[key] = _typed(
+                value, key, override(fields[key], change, f"{place}.{key}"), f"{place}.{key}"
+            )
         elif key != "kind":
             raise unknown(f"parameter of {place}", key, fields)
     try:
@@ -111,12 +113,17 @@ class Overrides:
     used: set[str] = attrs.field(factory=set, init=False)
     offered: set[str] = attrs.field(factory=set, init=False)
 
+    def keys_for(self, kind: str, name: str) -> list[str]:
+        """The parameters of one plugin that are set, whether or not to their default."""
+        given = flatten(self.tree.get(kind, {}))
+        return [f"{kind}.{key.removeprefix(f'{name}.')}" for key in given]
+
     def apply(self, kind: str, name: str, plugin: Any) -> Any:
         fields = fields_of(plugin) if attrs.has(type(plugin)) else {}
         given = self.tree.get(kind, {})
         self.offered.update(f"{kind}.{key}" for key in fields)
         self.used.update(f"{kind}.{key}" for key in given if key in fields or key == name)
-        plugin = override(plugin, {k: v for k, v in given.items() if k in fields}, kind)if fields else plugin
+        plugin = override(plugin, {k: v for k, v in given.items() if k in fields}, kind) if fields else plugin
         if name in given and name not in fields:
             if not fields or not isinstance(given[name], Mapping):
                 raise unknown(f"parameter of {name}", given[name], fields)

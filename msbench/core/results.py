@@ -56,6 +56,7 @@ class Estimate:
         variance: of the same shape.
         increments: the cumulative intensities after the start time.
         decisions: for a hybrid, one for each transition.
+        limits: lower and upper confidence limits, where they come from resampling.
         notes: what the user should be told.
     """
 
@@ -63,4 +64,5 @@ class Estimate:
     variance: Floats | None = None
     increments: Increments | None = attrs.field(default=None, kw_only=True)
     decisions: tuple[Decision, ...] = attrs.field(default=(), kw_only=True)
+    limits: tuple[Floats, Floats] | None = attrs.field(default=None, kw_only=True)
     notes: tuple[str, ...] = attrs.field(default=(), kw_only=True)

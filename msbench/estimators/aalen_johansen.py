@@ -7,10 +7,11 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from msbench.core.arrays import Floats
+from msbench.core.arrays import Floats, locked
 from msbench.core.history import EventHistory
 from msbench.core.interfaces import Estimator
 from msbench.core.results import Estimate
+from msbench.estimators.jackknife import jackknife_variance
 from msbench.estimators.product import product_integral
 
 
@@ -19,6 +20,7 @@ class ProductEstimator(Estimator):
 
     has_variance: ClassVar[bool] = True
     handles_late_entry: ClassVar[bool] = True
+    handles_origin_sets: ClassVar[bool] = True
 
     @abstractmethod
     def landmarks(self, history: EventHistory, start: float) -> tuple[bool, ...]:
@@ -37,6 +39,14 @@ class ProductEstimator(Estimator):
                 return estimate
         done.append((times.tobytes(), product_integral(history, start, origin, times, chosen)))
         return done[-1][1]
+
+    def jackknife(
+        self, history: EventHistory, start: float, origin: int | Sequence[int], times: Floats
+    ) -> Floats:
+        chosen = self.landmarks(history, start)
+        states = origin if isinstance(origin, int | np.integer) else tuple(origin)
+        key = ("jackknife", start, states, chosen, np.asarray(times, dtype=np.float64).tobytes())
+        return history.shared(key, lambda: locked(jackknife_variance(history, start, origin, times, chosen)))
 
 
 @attrs.frozen

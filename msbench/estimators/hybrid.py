@@ -1,6 +1,8 @@
 """The hybrid estimator of Maltzahn and others (2021), with any Markov test."""
 
+import math
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import attrs
@@ -29,6 +31,12 @@ def _test(value: Any, name: str) -> MarkovTest:
     return value
 
 
+def _holm_limit(p_values: list[float], level: float) -> float:
+    """The smallest p-value that Holm's step-down procedure does not reject."""
+    tested = sorted(p for p in p_values if not math.isnan(p))
+    return next((p for rank, p in enumerate(tested) if p >= level / (len(tested) - rank)), math.inf)
+
+
 @attrs.frozen
 class Hybrid(ProductEstimator):
     """Hybrid Aalen-Johansen: landmarks the transitions that a test rejects, or a fixed set.
@@ -36,11 +44,13 @@ class Hybrid(ProductEstimator):
     Attributes:
         test: a `MarkovTest`, or its name. A transition that it cannot test is taken to be Markov.
         level: a transition is landmarked if its p-value is below this.
+        adjust: `holm` adjusts the p-values for the number of transitions that could be tested.
         landmarked: in place of a test, the transitions to landmark, such as `["2>1"]`.
     """
 
     test: MarkovTest | None = fields.converted(_test, None)
     level: float = fields.number(0.05, above=0, below=1)
+    adjust: str = fields.choice("none", "holm")
     landmarked: tuple[Transition, ...] = fields.converted(
         lambda value, _: tuple(map(to_transition, fields.as_tuple(value))), ()
     )
@@ -57,7 +67,12 @@ class Hybrid(ProductEstimator):
         if self.test is None:
             chosen = {history.space.transition_index(pair) for pair in self.landmarked}
             return tuple(k in chosen for k in range(len(history.space.transitions)))
-        return tuple(result.p_value < self.level for result in run_test(self.test, history, start))
+        p_values = [result.p_value for result in run_test(self.test, history, start)]
+        limit = _holm_limit(p_values, self.level) if self.adjust == "holm" else self.level
+        return tuple(p_value < limit for p_value in p_values)
+
+    def with_decisions_kept(self, history: EventHistory, start: float) -> "Hybrid":
+        return Hybrid(landmarked=tuple(compress(history.space.transitions, self.landmarks(history, start))))
 
     def estimate(
         self, history: EventHistory, start: float, origin: int | Sequence[int], times: Floats
@@ -71,8 +86,10 @@ class Hybrid(ProductEstimator):
 
 
 def haj_logrank() -> Hybrid:
+    """Hybrid Aalen-Johansen: landmarks the transitions that the log-rank test rejects."""
     return Hybrid(test="logrank")
 
 
 def haj_cox() -> Hybrid:
+    """Hybrid Aalen-Johansen: landmarks the transitions that the Cox test rejects."""
     return Hybrid(test="cox")

@@ -53,7 +53,9 @@ def product_integral(
     probability, variance, scaled = _propagate(
         initial, covariance, times, time, transition, terms, space.origins, space.targets
     )
-    note = f"tied increments out of one state summed to more than 1, and were scaled to 1, at {scaled} time(s)"
+    note = (
+        f"tied increments out of one state summed to more than 1, and were scaled to 1, at {scaled} time(s)"
+    )
     return Estimate(
         locked(probability),
         locked(variance),
@@ -90,7 +92,9 @@ def _increments(
     for row in range(time.size):
         share = weight[transition[row]]
         landmark_risk = max(landmark_at_risk[row], 1.0)
-        increment = share * (landmark_events[row] / landmark_risk) + (1 - share) * (events[row] / at_risk[row])
+        increment = share * (landmark_events[row] / landmark_risk) + (1 - share) * (
+            events[row] / at_risk[row]
+        )
         kept_time[size], kept_transition[size] = time[row], transition[row]
         terms[0, size], terms[1, size] = increment, share
         terms[2, size], terms[3, size] = 1 / at_risk[row], 1 / landmark_risk
@@ -100,7 +104,14 @@ def _increments(
 
 @kernel
 def _propagate(
-    p: Floats, v: Floats, times: Floats, time: Floats, transition: Ints, terms: Floats, origins: Ints, targets: Ints
+    p: Floats,
+    v: Floats,
+    times: Floats,
+    time: Floats,
+    transition: Ints,
+    terms: Floats,
+    origins: Ints,
+    targets: Ints,
 ) -> tuple[Floats, Floats, int]:
     """Carry the row `p` and its covariance `v` through all steps, and read them off at `times`."""
     probability, variance = np.empty((times.size, p.size)), np.empty((times.size, p.size))
@@ -141,7 +152,14 @@ def _propagate(
 
 @kernel
 def _tied_step(
-    p: Floats, v: Floats, first: int, time: Floats, transition: Ints, terms: Floats, origins: Ints, targets: Ints
+    p: Floats,
+    v: Floats,
+    first: int,
+    time: Floats,
+    transition: Ints,
+    terms: Floats,
+    origins: Ints,
+    targets: Ints,
 ) -> tuple[int, bool]:
     """One step for all transitions at `time[first]`. Gives the next row, and whether any was scaled."""
     end = first

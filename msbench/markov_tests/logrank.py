@@ -44,14 +44,17 @@ class Trace:
     z: Floats
     resampled_z: Floats
     chi_square: Floats
+    strict: bool
 
     def global_tests(self) -> dict[str, TestResult]:
         """For each qualifying state, the largest absolute z over the grid, with its p-value."""
         results = {}
         for state, z, resampled in zip(self.states, self.z, self.resampled_z, strict=True):
             usable = ~np.isnan(z)
-            largest, p_value = kernels.later_maxima(np.abs(z[usable]), np.abs(resampled[usable]))
-            results[state] = TestResult(largest[0], p_value[0]) if usable.any() else TestResult(reason=NO_GRID_TIME)
+            largest, p_value = kernels.later_maxima(np.abs(z[usable]), np.abs(resampled[usable]), self.strict)
+            results[state] = (
+                TestResult(largest[0], p_value[0]) if usable.any() else TestResult(reason=NO_GRID_TIME)
+            )
         return results
 
 
@@ -67,6 +70,7 @@ class LogRankTest(MarkovTest):
         grid: the times to use in their place.
         min_weight: grid times of this weight or less are left out; 0 keeps all that have a statistic.
         weight_events: whether the weight counts later events of the `tested` transition or of `all`.
+        strict: whether a draw that equals the statistic is left out of the p-value, as in mstate.
     """
 
     kind: ClassVar[str] = "logrank"
@@ -75,6 +79,7 @@ class LogRankTest(MarkovTest):
     grid: tuple[float, ...] | None = fields.converted(fields.to_sorted_numbers, None)
     min_weight: float = fields.number(2.5, at_least=0)
     weight_events: str = fields.choice("tested", "all")
+    strict: bool = fields.flag(False)
 
     def test(self, history: EventHistory, start: float, transition: int) -> TestResult:
         if _qualifying(history, transition).size < 2:
@@ -83,7 +88,9 @@ class LogRankTest(MarkovTest):
         if not time.size or time[-1] <= start:
             return TestResult(reason="no events after the start time")
         # A grid time's statistic does not depend on the start time, so one bootstrap serves them all.
-        grid, largest, p_value = history.shared((self, "maxima", transition), lambda: self._maxima(history, transition))
+        grid, largest, p_value = history.shared(
+            (self, "maxima", transition), lambda: self._maxima(history, transition)
+        )
         first = grid.searchsorted(start, side="right")
         if first == grid.size:
             return TestResult(reason=NO_GRID_TIME)
@@ -105,12 +112,14 @@ class LogRankTest(MarkovTest):
             (sums / deviation)[:, keep],
             (resampled / deviation[..., None])[:, keep],
             chi_square[keep, 0],
+            self.strict,
         )
 
     def _maxima(self, history: EventHistory, transition: int) -> tuple[Floats, Floats, Floats]:
         grid, sums, covariance, resampled = self._scores(history, transition)
         observed, rank = kernels.chi_squares(sums[:-1, :, None].copy(), covariance)
-        largest, p_value = kernels.later_maxima(observed.ravel(), kernels.chi_squares(resampled, covariance)[0])
+        drawn = kernels.chi_squares(resampled, covariance)[0]
+        largest, p_value = kernels.later_maxima(observed.ravel(), drawn, self.strict)
         usable = rank > 0
         return grid[usable], largest[usable], p_value[usable]
 
@@ -120,7 +129,9 @@ class LogRankTest(MarkovTest):
         return grid, *kernels.states_on_grid(*stays, grid, len(history.space))
 
     def _scores(self, history: EventHistory, transition: int) -> Scores:
-        grid, states, sizes = history.shared(("log-rank grid", self.n_grid, self.grid), lambda: self._on_grid(history))
+        grid, states, sizes = history.shared(
+            ("log-rank grid", self.n_grid, self.grid), lambda: self._on_grid(history)
+        )
         qualifying, risk = _qualifying(history, transition), risk_sets(history, transition)
         who, events = history.subject[risk.stay], event_order(history, risk)
         counted = risk.stay[events] if self.weight_events == "tested" else np.flatnonzero(history.target >= 0)

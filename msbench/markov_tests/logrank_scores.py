@@ -28,7 +28,9 @@ def states_on_grid(
 
 
 @kernel
-def weights_on_grid(states: Array, sizes: Floats, grid: Floats, qualifying: Ints, who: Ints, when: Floats) -> Floats:
+def weights_on_grid(
+    states: Array, sizes: Floats, grid: Floats, qualifying: Ints, who: Ints, when: Floats
+) -> Floats:
     """The largest weight (A.3) among the qualifying states, counting the later events `who` had `when`."""
     later = np.zeros(grid.size)
     for event in range(who.size):
@@ -39,12 +41,16 @@ def weights_on_grid(states: Array, sizes: Floats, grid: Floats, qualifying: Ints
     for g in range(grid.size):
         total = max(sizes[:, g].sum(), 1.0)
         for state in qualifying:
-            weights[g] = max(weights[g], np.sqrt(later[g] * sizes[state, g] * (total - sizes[state, g])) / total)
+            weights[g] = max(
+                weights[g], np.sqrt(later[g] * sizes[state, g] * (total - sizes[state, g])) / total
+            )
     return weights
 
 
 @kernel
-def numbers_at_risk(states: Array, qualifying: Ints, who: Ints, first: Ints, end: Ints, n_times: int) -> Array:
+def numbers_at_risk(
+    states: Array, qualifying: Ints, who: Ints, first: Ints, end: Ints, n_times: int
+) -> Array:
     """Shape (event times, groups, grid)."""
     counts = np.zeros((n_times + 1, qualifying.size, states.shape[1]), np.int32)
     for stay in range(who.size):
@@ -94,7 +100,14 @@ def event_scores(
 
 @kernel
 def _shares(
-    states: Array, qualifying: Ints, at_risk: Array, subject: int, place: int, n: int, member: Floats, share: Floats
+    states: Array,
+    qualifying: Ints,
+    at_risk: Array,
+    subject: int,
+    place: int,
+    n: int,
+    member: Floats,
+    share: Floats,
 ) -> None:
     """Fill in one subject's membership of each group, and each group's share of the risk set."""
     total, counted = np.zeros(n), np.zeros(n)
@@ -147,8 +160,12 @@ def _cholesky_row(root: Floats, matrix: Floats, a: int) -> float:
 
 
 @kernel
-def later_maxima(observed: Floats, resampled: Floats) -> tuple[Floats, Floats]:
-    """For each grid time, the largest statistic from there on, and the share of draws that reach it."""
+def later_maxima(observed: Floats, resampled: Floats, strict: bool) -> tuple[Floats, Floats]:
+    """For each grid time, the largest statistic from there on, and the share of draws that reach it.
+
+    If `strict`, a draw must exceed it.
+    """
+    margin = 1.0 if strict else -1.0  # draws are summed in single precision
     largest, p_value = np.empty(observed.size), np.empty(observed.size)
     drawn, best = np.zeros(resampled.shape[1]), 0.0
     for g in range(observed.size - 1, -1, -1):
@@ -156,6 +173,6 @@ def later_maxima(observed: Floats, resampled: Floats) -> tuple[Floats, Floats]:
         reached = 0
         for draw in range(drawn.size):
             drawn[draw] = max(drawn[draw], resampled[g, draw])
-            reached += drawn[draw] >= best * (1 - 1e-5) - 1e-10  # draws are summed in single precision
+            reached += drawn[draw] >= best + margin * (1e-5 * best + 1e-10)
         largest[g], p_value[g] = best, reached / drawn.size
     return largest, p_value

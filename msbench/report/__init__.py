@@ -1,0 +1,8 @@
+"""League tables, figures and the HTML report of a store."""
+
+from msbench.report.decisions import rejection_rates
+from msbench.report.figures import figure
+from msbench.report.page import write_html
+from msbench.report.ranking import league, league_latex, overall
+
+__all__ = ["figure", "league", "league_latex", "overall", "rejection_rates", "write_html"]

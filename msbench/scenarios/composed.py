@@ -7,13 +7,14 @@ from typing import Any
 
 import attrs
 import numpy as np
+import yaml
 
 from msbench.core import fields
 from msbench.core.arrays import Array, Floats
 from msbench.core.errors import ConfigError
 from msbench.core.history import EventHistory
 from msbench.core.interfaces import Scenario
-from msbench.core.parameters import fields_of, override
+from msbench.core.parameters import fields_of, override, plain
 from msbench.core.registry import load_plugin
 from msbench.core.states import StateSpace
 from msbench.core.yaml_files import read_yaml
@@ -103,6 +104,16 @@ class ComposedScenario(Scenario):
             }
         return fields.build(cls, content, str(path))
 
+    def to_yaml(self) -> str:
+        """The text of a scenario file that `from_yaml` reads back."""
+        content = {key: value for key, value in plain(fields_of(self)).items() if value is not None}
+        for key in {"frailty", "change_point", "history_effect"} & set(content):
+            del content[key]["kind"]
+        ordered = {"description": content.pop("description"), **content}
+        return yaml.safe_dump(
+            ordered, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110
+        )
+
     @cached_property
     def space(self) -> StateSpace:
         labels = StateSpace(self.states, ())
@@ -156,7 +167,9 @@ class ComposedScenario(Scenario):
                 size = np.searchsorted(whole[0], n)
                 subject, origin, target = whole[:, :size]
                 entry, exit = times[:, :size]
-                return EventHistory(self.space, subject, origin, target, entry, exit, end_of_study=self.horizon)
+                return EventHistory(
+                    self.space, subject, origin, target, entry, exit, end_of_study=self.horizon
+                )
             more, more_times = self._draw(n, rng, complete)
             more[0] += seen
             whole, times = np.hstack([whole, more]), np.hstack([times, more_times])
@@ -177,5 +190,7 @@ class ComposedScenario(Scenario):
             if size >= 0:
                 return whole[:, :size], times[:, :size]
             if room >= MAX_STAYS:
-                raise ConfigError(f"{n:,} subjects make over {MAX_STAYS:,} stays. Check the intensities' units.")
+                raise ConfigError(
+                    f"{n:,} subjects make over {MAX_STAYS:,} stays. Check the intensities' units."
+                )
             rng.bit_generator.state, room = state, min(4 * room, MAX_STAYS)

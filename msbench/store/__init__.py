@@ -1,0 +1,1 @@
+"""Tidy results on disk. `docs/store.md` describes the format."""

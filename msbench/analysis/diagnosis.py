@@ -1,0 +1,139 @@
+"""Tests of the Markov property on one data set."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from msbench.analysis.display import Displayed
+from msbench.analysis.inputs import as_history, in_groups, plugins_by_name, snapped, start_times
+from msbench.core.calls import run_test
+from msbench.core.errors import ConfigError, warn
+from msbench.core.history import EventHistory
+from msbench.core.interfaces import MarkovTest
+from msbench.core.parameters import Overrides, require_used
+from msbench.io.options import TIE_TOLERANCE
+from msbench.markov_tests.logrank import LogRankTest, Trace
+from msbench.report.charts import Chart, Panel, Series, nth_colour
+from msbench.report.drawing import draw
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_WHERE = ["group", "test", "start_time", "from_state", "to_state"]
+
+
+class Tested(NamedTuple):
+    group: str | None
+    name: str
+    start_time: float
+    test: MarkovTest
+    history: EventHistory
+    start: float
+
+
+def test_markov(
+    data: Any,
+    test: Any = ("cox", "logrank"),
+    start: Any = 0,
+    *,
+    by: str | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    **reading: Any,
+) -> "Diagnosis":
+    """Test each transition for the Markov property after each start time. Arguments are as for `estimate`."""
+    overrides = Overrides(dict(parameters or {}))
+    tests, starts = plugins_by_name("test", test, overrides), start_times(start)
+    require_used([overrides])
+    tolerance = float(reading.get("tie_tolerance", TIE_TOLERANCE))
+    tested = [
+        Tested(group, name, time, plugin, history, float(snapped(history, time, tolerance)))
+        for group, history in in_groups(as_history(data, reading), by, seed).items()
+        for name, plugin in tests.items()
+        for time in starts
+    ]
+    for note in {
+        result.note for each in tested for result in run_test(each.test, each.history, each.start)
+    } - {""}:
+        warn(f"{note[0].upper()}{note[1:]}.")
+    return Diagnosis(tested, by)
+
+
+test_markov.__test__ = False  # type: ignore[attr-defined]
+
+
+class Diagnosis(Displayed):
+    """The results of Markov tests."""
+
+    def __init__(self, tested: list[Tested], by: str | None) -> None:
+        self._tested, self._by = tested, by
+
+    def to_frame(self) -> pd.DataFrame:
+        """test, start_time, from_state, to_state, statistic, p_value, and the reason where there is none."""
+        rows = [
+            (*each[:3], *pair, result.statistic, result.p_value, result.reason)
+            for each in self._tested
+            for pair, result in zip(
+                each.history.space.transitions, run_test(each.test, each.history, each.start), strict=True
+            )
+        ]
+        return self._frame(rows, ["statistic", "p_value", "reason"])
+
+    def traces(self) -> pd.DataFrame:
+        """The log-rank z of each qualifying `state` at each `grid_time`, with its pointwise 95% bootstrap band.
+
+        `state_p_value` is that of the state's largest absolute z.
+        """
+        rows = []
+        for where, trace in self._traces():
+            tests = trace.global_tests()
+            for state, z, band in zip(trace.states, trace.z, _bands(trace), strict=True):
+                columns = zip(trace.grid, z, *band, trace.chi_square, strict=True)
+                rows += [(*where, state, *values, tests[state].p_value) for values in columns]
+        return self._frame(rows, ["state", "grid_time", "z", "lower", "upper", "chi_square", "state_p_value"])
+
+    def plot(self, path: str | Path | None = None) -> "Figure":
+        """The log-rank traces against their bootstrap band. Of two states one mirrors the other, and is left out."""
+        panels = []
+        for (group, _, start, origin, target), trace in self._traces():
+            shown = slice(1 if len(trace.states) == 2 else None)
+            for state, z, band in zip(trace.states[shown], trace.z[shown], _bands(trace), strict=False):
+                title = f"{origin} → {target} after {start:g}: in {state} or not (p = {trace.global_tests()[state].p_value:.3f})"
+                series = [
+                    Series("95% of bootstrap traces", trace.grid, None, "#555555", *band),
+                    Series("observed", trace.grid, z, nth_colour(0)),
+                ]
+                panels.append(Panel(f"{group}: {title}" if group else title, series))
+        if not panels:
+            raise ConfigError(
+                "There is no trace to plot: that needs the logrank test, and a transition that it can test."
+            )
+        return draw(Chart("line", "grid time", "log-rank z", panels, 0.0, 2 if len(panels) <= 4 else 4), path)
+
+    def _traces(self) -> Iterator[tuple[tuple[Any, ...], Trace]]:
+        for each in self._tested:
+            for place, pair in enumerate(each.history.space.transitions):
+                if isinstance(each.test, LogRankTest) and (
+                    trace := each.test.trace(each.history, each.start, place)
+                ):
+                    yield (*each[:3], *pair), trace
+
+    def _frame(self, rows: list[tuple[Any, ...]], columns: list[str]) -> pd.DataFrame:
+        frame = pd.DataFrame(rows, columns=[*_WHERE, *columns])
+        return frame if self._by else frame.drop(columns="group")
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        frame = self.to_frame()
+        return {
+            "Tests of the Markov property": frame
+            if (frame["reason"] != "").any()
+            else frame.drop(columns="reason")
+        }
+
+
+def _bands(trace: Trace) -> Any:
+    """Shape (states, 2, grid)."""
+    return np.quantile(trace.resampled_z, [0.025, 0.975], axis=2).swapaxes(0, 1)

@@ -1,0 +1,123 @@
+"""Transition probabilities from one data set."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from msbench.analysis.curves import Curve
+from msbench.analysis.estimates import Estimates
+from msbench.analysis.inputs import as_history, in_groups, plugins_by_name, snapped, start_times
+from msbench.core import fields
+from msbench.core.calls import require_suitable
+from msbench.core.errors import ConfigError, DataError, UndefinedEstimate, warn
+from msbench.core.history import EventHistory
+from msbench.core.inference import Inference
+from msbench.core.parameters import Overrides, require_used
+from msbench.io.options import TIE_TOLERANCE
+
+ESTIMATORS = ("aj", "lmaj", "haj_logrank", "haj_cox")
+
+
+def estimate(
+    data: Any,
+    estimator: Any = ESTIMATORS,
+    start: Any = 0,
+    times: Any = None,
+    *,
+    from_state: Any = None,
+    by: str | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    **reading: Any,
+) -> Estimates:
+    """Estimate P(state at t | state at the start time).
+
+    Args:
+        data: a file, a DataFrame, a scikit-survival array or an `EventHistory`.
+        estimator: names, instances, or a mapping of names to instances.
+        start: one or more start times.
+        times: the output times; by default the start time and every later event time.
+        from_state: the origins, where "1+2" is a set of states; by default each that is occupied at the start.
+        by: a column, each of whose values is analysed on its own.
+        parameters: by dotted key, as in `{"estimator.level": 0.1, "inference.interval": "logit"}`.
+        seed: for tests and bootstraps.
+        reading: the arguments of `read_history`.
+    """
+    overrides = Overrides(dict(parameters or {}))
+    estimators = plugins_by_name("estimator", estimator, overrides)
+    inference = overrides.apply("inference", "", Inference())
+    require_used([overrides])
+    starts = start_times(start)
+    asked = None if times is None else np.array(fields.to_sorted_numbers(times, "times"))
+    if asked is not None and not (asked >= starts[-1]).any():
+        raise ConfigError(f"None of the times lies at or after the start time {starts[-1]:g}.")
+    history = as_history(data, reading)
+    for name, plugin in estimators.items():
+        require_suitable(name, plugin, history.space, history.has_late_entry, "these data")
+        inference.require_suitable(name, plugin)
+    groups, tolerance = in_groups(history, by, seed), float(reading.get("tie_tolerance", TIE_TOLERANCE))
+    curves = []
+    for group, sample in groups.items():
+        for time in starts:
+            place = f" in group {group}" if group else ""
+            for label, origin in _origins(sample, float(snapped(sample, time, tolerance)), from_state, place):
+                for name, plugin in estimators.items():
+                    curve = Curve(group, name, time, label, sample, plugin, inference, origin, tolerance)
+                    curves += _checked(curve, asked, required=from_state is not None)
+    if not curves:
+        raise DataError(
+            f"There is nothing to estimate from the start time {', '.join(f'{time:g}' for time in starts)}. "
+            f"Subjects are observed from {history.entry.min():g} to {history.exit.max():g}; give another with --start."
+        )
+    return Estimates(curves, asked, groups, by, inference, tolerance)
+
+
+def _origins(history: EventHistory, start: float, wanted: Any, place: str) -> Iterator[tuple[str, Any]]:
+    space = history.space
+    present = set(history.origin[(history.entry <= start) & (start < history.exit)].tolist())
+    if wanted is None:
+        for state in sorted({*space.transient, *np.unique(history.origin).tolist()}):
+            if state in present:
+                yield space.states[state], state
+            else:
+                warn(
+                    f"Nobody{place} is in state {space.states[state]} at time {start:g}, so that origin is left out."
+                )
+        return
+    for label in dict.fromkeys(map(str, fields.as_tuple(wanted))):
+        states = tuple(
+            sorted({space.index(part) for part in ([label] if label in space.states else label.split("+"))})
+        )
+        if set(states) & set(space.absorbing) - present:
+            raise ConfigError(
+                f"{label} is or holds an absorbing state, from which there is nothing to estimate."
+            )
+        if not present & set(states):
+            raise DataError(
+                f"Nobody{place} is in state {label} at time {start:g}, so there is no estimate from it."
+            )
+        yield label, states[0] if len(states) == 1 else states
+
+
+def _checked(curve: Curve, asked: Any, required: bool) -> list[Curve]:
+    if isinstance(curve.origin, tuple) and not curve.plugin.handles_origin_sets:
+        raise ConfigError(f"Estimator {curve.estimator} cannot start from a set of states.")
+    try:
+        result = curve.at(curve.output_times(asked)).estimate
+    except UndefinedEstimate as reason:
+        if required:
+            raise DataError(f"{curve} is undefined: {reason}.") from None
+        warn(f"{curve} is left out: {reason}.")
+        return []
+    for note in result.notes:
+        warn(f"{curve}: {note}.")
+    for note in {decision.test.note for decision in result.decisions if decision.test} - {""}:
+        warn(f"{note[0].upper()}{note[1:]}.")
+    if asked is not None and asked[-1] > curve.followed_until:
+        group = f" in group {curve.group}" if curve.group else ""
+        warn(
+            f"Those{group} in state {curve.from_state} at time {curve.start_time:g} are followed only until "
+            f"{curve.followed_until:g}. Later estimates do not rest on them."
+        )
+    return [curve]

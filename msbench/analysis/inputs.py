@@ -1,0 +1,76 @@
+"""What `estimate` and `test_markov` both need: the data in groups, and plugins with their parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from msbench.core import fields
+from msbench.core.errors import ConfigError
+from msbench.core.history import EventHistory
+from msbench.core.parameters import Overrides
+from msbench.io.reading import read_history
+from msbench.io.recognition import find_column
+from msbench.io.values import to_text
+from msbench.study.choices import named
+
+MAX_GROUPS = 100
+
+
+def as_history(data: Any, reading: Mapping[str, Any]) -> EventHistory:
+    if not isinstance(data, EventHistory):
+        return read_history(data, **reading)
+    if reading:
+        raise ConfigError(f"Unknown argument {', '.join(reading)}: an EventHistory has already been read.")
+    return data
+
+
+def checked_seed(seed: Any) -> int:
+    if not isinstance(seed, int | np.integer) or not 0 <= seed <= 2**53:
+        raise ConfigError(f"seed must be a whole number from 0 to 2**53, not {seed!r}.")
+    return int(seed)
+
+
+def in_groups(history: EventHistory, by: str | None, seed: int) -> dict[str | None, EventHistory]:
+    """Each group on its own, as if it were the whole data set."""
+    history = history.reseeded((checked_seed(seed),))
+    if by is None:
+        return {None: history}
+    column = by if by in history.covariates else find_column(list(history.covariates), by)
+    if column is None:
+        raise ConfigError(
+            f"There is no column '{by}' that is constant within each subject. "
+            f"Choose from: {', '.join(history.covariates) or '(none)'}."
+        )
+    values = history.covariates[column]
+    distinct, codes = np.unique(values.astype(str) if values.dtype == object else values, return_inverse=True)
+    if distinct.size > MAX_GROUPS:
+        raise ConfigError(f"{column} has {distinct.size:,} values, and the limit is {MAX_GROUPS} groups.")
+    labels = ["(missing)" if value != value or value == "" else to_text(value) for value in distinct.tolist()]
+    return {label: history.select(codes == place) for place, label in enumerate(labels)}
+
+
+def plugins_by_name(kind: str, items: Any, overrides: Overrides) -> dict[str, Any]:
+    chosen: dict[str, Any] = {}
+    for item in fields.as_tuple(items):
+        for name, plugin in named(kind, item):
+            if name in chosen and not isinstance(item, str):
+                raise ConfigError(f"Two {kind}s are called {name}. Name them in a mapping.")
+            chosen[name] = overrides.apply(kind, name, plugin)
+    if not chosen:
+        raise ConfigError(f"Name at least one {kind}.")
+    return chosen
+
+
+def start_times(start: Any) -> tuple[float, ...]:
+    starts = fields.to_sorted_numbers(start, "start")
+    if not starts or starts[0] < 0:
+        raise ConfigError("start must be one or more times, none negative.")
+    return starts
+
+
+def snapped(history: EventHistory, times: Any, tolerance: float) -> Any:
+    """A time that only rounding puts just before one in the data is moved onto it."""
+    known = history.shared("distinct times", lambda: np.union1d(history.entry, history.exit))
+    following = known[np.minimum(known.searchsorted(times), known.size - 1)]
+    return np.where((following > times) & (following - times <= tolerance * following), following, times)

@@ -1,0 +1,62 @@
+"""Charts of one data set's estimates."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from msbench.analysis.curves import Curve
+from msbench.core.arrays import Floats
+from msbench.report.charts import Chart, Panel, Series, colours, nth_colour
+
+MAX_POINTS = 2000
+
+
+def _times(curve: Curve) -> Floats:
+    """Up to the end of the landmark subjects' follow-up."""
+    end = min(curve.followed_until, curve.history.exit.max())
+    times = curve.output_times(None)
+    return np.union1d(times[times < end][:: times.size // MAX_POINTS + 1], [end])
+
+
+def side_by_side(curves: list[Curve]) -> Chart:
+    """One panel a probability. Colours tell estimators apart, or groups if there is but one estimator."""
+    palette = colours([curve.estimator for curve in curves])
+    groups = list(dict.fromkeys(curve.group for curve in curves))
+    by_group = len(palette) == 1 and len(groups) > 1
+    panels: dict[str, list[Series]] = defaultdict(list)
+    for curve in curves:
+        times, space = _times(curve), curve.history.space
+        values = curve.at(times)
+        label, colour = (
+            (str(curve.group), nth_colour(groups.index(curve.group)))
+            if by_group
+            else (curve.estimator, palette[curve.estimator])
+        )
+        for place in np.flatnonzero(space.reachable[np.atleast_1d(curve.origin)].any(axis=0)):
+            title = f"{curve.from_state} at {curve.start_time:g} → {space.states[place]}"
+            limits = values.lower[:, place], values.upper[:, place]
+            series = Series(label, times, values.estimate.probability[:, place], colour, *limits)
+            panels[f"{curve.group}: {title}" if curve.group and not by_group else title].append(series)
+    columns = min(len(curves[0].history.space), 5)
+    return Chart("step", "time", "probability", [Panel(*item) for item in panels.items()], columns=columns)
+
+
+def stacked(curves: list[Curve], titled: bool = True) -> Chart:
+    panels, names = [], list(dict.fromkeys(curve.estimator for curve in curves))
+    for curve in sorted(curves, key=lambda curve: (curve.group or "", curve.start_time, curve.from_state)):
+        times = _times(curve)
+        probability = curve.at(times).estimate.probability
+        top = probability.cumsum(axis=1)
+        series = [
+            Series(state, times, top[:, j], nth_colour(j), top[:, j] - probability[:, j], top[:, j])
+            for j, state in enumerate(curve.history.space.states)
+        ]
+        parts = [
+            curve.group,
+            f"{curve.estimator}, {curve.from_state} at {curve.start_time:g}" if titled else None,
+        ]
+        panels.append(Panel(": ".join(filter(None, parts)), series))
+    return Chart("stack", "time", "probability", panels, columns=len(names) if len(names) > 1 else 2)
+
+
+PLOTS = {"curves": side_by_side, "stacked": stacked, "occupation": lambda curves: stacked(curves, False)}

@@ -1,0 +1,78 @@
+"""Estimate transition probabilities from a data file.
+
+msbench estimate FILE --estimator aj,lmaj --start 0,365 --times 730,1500 --plot
+"""
+
+import argparse
+
+from msbench.cli import arguments as shared
+
+_QUANTITIES = {
+    "probability": "to_frame",
+    "occupation": "occupation",
+    "length-of-stay": "length_of_stay",
+    "intensity": "intensities",
+}
+_INFERENCE = {
+    "variance": "own (Greenwood's for the built-ins; default), bootstrap or jackknife",
+    "interval": "plain (default), log, loglog, logit, arcsine or percentile",
+    "confidence": "default 0.95",
+    "resamples": "of the bootstrap (default 200)",
+    "retest": "true (default) or false: whether hybrids test again in each resample",
+    "band": "FROM,TO: limits that hold simultaneously between these times",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--estimator", type=shared.words, metavar="NAMES", help="default: aj,lmaj,haj_logrank,haj_cox"
+    )
+    parser.add_argument(
+        "--times", type=shared.words, help="output times (default: every event time, or a few in a table)"
+    )
+    parser.add_argument(
+        "--from-state", type=shared.words, metavar="STATES", help="origins; 1+2 is a set (default: all)"
+    )
+    parser.add_argument("--quantity", choices=_QUANTITIES, default="probability")
+    shared.add_analysis(parser, "estimator.level=0.1")
+    parser.add_argument("--plot-kind", choices=("curves", "stacked", "occupation"), help="default: curves")
+    group = parser.add_argument_group("errors and intervals")
+    for name, text in _INFERENCE.items():
+        group.add_argument(f"--{name}", metavar="X", type=shared.words if name == "band" else str, help=text)
+
+
+def main(arguments: argparse.Namespace) -> None:
+    from msbench.analysis.display import titled
+    from msbench.analysis.estimation import ESTIMATORS, estimate
+
+    kind = arguments.plot_kind or ("occupation" if arguments.quantity == "occupation" else "curves")
+    arguments.plot = "" if arguments.plot is None and arguments.plot_kind else arguments.plot
+    file_format, plot = shared.output_format(arguments), shared.plot_path(arguments, kind)
+    inference = {
+        f"inference.{name}": getattr(arguments, name) for name in _INFERENCE if getattr(arguments, name)
+    }
+    result = estimate(
+        arguments.file,
+        arguments.estimator or ESTIMATORS,
+        arguments.start,
+        arguments.times,
+        from_state=arguments.from_state,
+        by=arguments.by,
+        parameters=inference | shared.parameters(arguments),
+        seed=arguments.seed,
+        **shared.reading(arguments),
+    )
+    method = _QUANTITIES[arguments.quantity]
+    if file_format != "table":
+        shared.say(titled(result._context()) + "\n")
+        content = getattr(result, method)()
+    elif method == "to_frame":
+        content = repr(result)
+    else:
+        content = titled(
+            result._context() | {arguments.quantity.capitalize(): getattr(result._shortened(), method)()}
+        )
+    shared.emit(content, file_format, arguments.output)
+    if plot:
+        result.plot(kind, plot)
+        shared.say(f"Wrote {plot}")

@@ -1,0 +1,25 @@
+"""Fit a scenario to a data file, to ask which estimator suits data like it.
+
+msbench fit FILE --output mine.yaml
+msbench run scenario=mine.yaml start_time=0,365
+"""
+
+import argparse
+
+from msbench.cli import arguments as shared
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    shared.add_file(parser)
+    parser.add_argument(
+        "--clock", choices=("forward", "reset"), default="forward", help="Markov (default) or semi-Markov"
+    )
+    parser.add_argument("-o", "--output", metavar="YAML", help="write here in place of standard output")
+
+
+def main(arguments: argparse.Namespace) -> None:
+    from msbench.analysis.fitting import fit_scenario
+
+    shared.refuse_overwriting(arguments)
+    scenario = fit_scenario(arguments.file, arguments.clock, **shared.reading(arguments))
+    shared.emit(scenario.to_yaml().rstrip(), "table", arguments.output)

@@ -1,0 +1,148 @@
+"""Delimited text, however it was saved. Every value is read as text."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections.abc import Collection, Iterator
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from msbench.core.errors import ConfigError, DataError, warn
+from msbench.io.options import Options
+from msbench.io.table import HEADER_WITHIN, Table, find_header, header_score, make_table, note_title
+
+SEPARATORS = (",", ";", "\t", "|", " ")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_HEAD = 1_000_000
+
+
+def read_delimited(content: bytes, options: Options, known: Collection[str]) -> Table:
+    text = _decode(content, options.encoding).lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise DataError("it is not text, nor any other kind of file that msbench reads.")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.separator or "", options.separator)
+    if separator is not None and len(separator) != 1:
+        raise ConfigError(f"The separator must be one character, 'tab' or 'space', not {separator!r}.")
+    try:
+        separator = separator or _separator(text[:_HEAD], known)
+        head = _head(text[:_HEAD], separator)
+        header = find_header(head, known)
+        note_title([row for row in head[:header] if not "".join(row).startswith("sep=")])
+        names = _names(head[header], head[header + 1 :])
+        frame = _regular(text, separator, header, len(names))
+        frame = _irregular(text, separator, header, len(names)) if frame is None else frame
+    except csv.Error as error:
+        raise DataError(f"its quotes are not balanced, or a field is too long ({error}).") from None
+    return make_table(frame.set_axis(names, axis=1), header + 2, point_may_group=separator != ",")
+
+
+def _decode(content: bytes, encoding: str | None) -> str:
+    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and content[:200].count(0) > len(content[:200]) // 3:
+        encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8")
+    except LookupError:
+        raise ConfigError(f"Unknown encoding '{encoding}'.") from None
+    except UnicodeDecodeError as error:
+        if encoding or b"\0" in content:
+            raise DataError(f"byte {error.start} is not {encoding or 'any'} text.") from None
+    encoding = _legacy_encoding(content[:_HEAD])
+    warn(f"The file is not UTF-8, and was read as {encoding}. If labels look wrong, give --encoding.")
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError:
+        return content.decode("latin-1")
+
+
+def _legacy_encoding(head: bytes) -> str:
+    """Detectors misjudge the odd accent in a table of numbers, so they are asked only about whole words."""
+    if re.search(rb"[\x80-\xff]{4}", head):
+        import charset_normalizer
+
+        best = charset_normalizer.from_bytes(head).best()
+        if best:
+            return best.encoding
+    return "mac_roman" if re.search(rb"[\x81\x8d\x8e\x8f\x90\x9d]", head) else "cp1252"
+
+
+def _rows(text: str, separator: str, strict: bool = False) -> Iterator[list[str]]:
+    lines = (line.strip() + "\n" for line in io.StringIO(text)) if separator == " " else io.StringIO(text)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _head(text: str, separator: str) -> list[list[str]]:
+    return list(itertools.islice(_rows(text, separator), HEADER_WITHIN))
+
+
+def _separator(text: str, known: Collection[str]) -> str:
+    def merit(separator: str) -> tuple[int, bool, int]:
+        try:
+            rows = [row for row in _head(text, separator) if row] or [[]]
+        except csv.Error:
+            return -1, False, 0
+        usual = sorted(map(len, rows))[len(rows) // 2]
+        score = max(header_score(row, known) for row in rows) if usual > 1 else 0
+        return (
+            score if score > 1 else 0,
+            usual > 1 and separator != " ",
+            sum(len(row) == usual for row in rows),
+        )
+
+    return max(SEPARATORS, key=merit)
+
+
+def _names(header: list[str], body: list[list[str]]) -> list[str]:
+    """R's write.table gives its row names no place in the header."""
+    longer = [row for row in body if any(row)]
+    if (
+        longer
+        and all(len(row) == len(header) + 1 for row in longer)
+        and any(row[-1].strip() for row in longer)
+    ):
+        if len({row[0] for row in longer}) == len(longer):
+            return ["", *header]
+    return header
+
+
+def _regular(text: str, separator: str, header: int, width: int) -> pd.DataFrame | None:
+    """Arrow's fast reader, where it is sure to agree with Python's."""
+    if separator == " " or f'{separator} "' in text or text.count('"') % 2 or len(separator.encode()) > 1:
+        return None
+    *above, body = text.split("\n", header + 1)
+    if len(above) <= header or any(line.count('"') % 2 for line in above):
+        return None
+    names = [str(place) for place in range(width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(body.encode()),
+            pyarrow.csv.ReadOptions(column_names=names),
+            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, newlines_in_values=True),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return table.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
+
+
+def _irregular(text: str, separator: str, header: int, width: int) -> pd.DataFrame:
+    rows = []
+    for number, row in enumerate(itertools.islice(_rows(text, separator), header + 1, None), header + 2):
+        if any("\n" in cell and cell.count(separator) >= width for cell in row):
+            raise DataError(f"a quote opens in row {number} and is not closed there.")
+        if any(cell.strip() for cell in row[width:]):
+            raise DataError(f"row {number} has {len(row)} values, but the header has {width} names.")
+        if len(row) < width and any(cell.strip() for cell in row):
+            raise DataError(f"row {number} has {len(row)} value(s), but the header has {width} names.")
+        rows.append(row[:width] + [""] * (width - len(row)))
+    return pd.DataFrame(rows, columns=range(width), dtype=pd.StringDtype("pyarrow"))

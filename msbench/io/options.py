@@ -1,0 +1,64 @@
+"""What a user may say about a file, where it cannot be seen from the file itself."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+
+from msbench.core import fields
+from msbench.core.errors import ConfigError, unknown
+from msbench.core.states import Transition, to_transition
+
+MAX_BYTES = 1_000_000_000
+MAX_ROWS = 10_000_000
+TIE_TOLERANCE = 1.5e-8
+ROLES = ("id", "from", "to", "entry", "exit", "status", "time", "state")
+
+
+def _labels(value: Any, name: str) -> tuple[str, ...]:
+    return tuple(str(item).strip() for item in fields.as_tuple(value))
+
+
+def _columns(value: Any, name: str) -> dict[str, str]:
+    if not isinstance(value, Mapping):
+        raise ConfigError(f"{name} must map roles to column names, such as {{'id': 'patient'}}.")
+    for role in value:
+        if role not in ROLES:
+            raise unknown("role of a column", role, ROLES)
+    return {role: str(column) for role, column in value.items()}
+
+
+def _pairs(value: Any, name: str) -> tuple[tuple[str, ...], ...]:
+    pairs = tuple(
+        tuple(item.split(":") if isinstance(item, str) else item) for item in fields.as_tuple(value)
+    )
+    if any(len(pair) != 2 for pair in pairs):
+        raise ConfigError(f"{name} must name time and status columns in pairs, such as prtime:prstat.")
+    return pairs
+
+
+@attrs.frozen(kw_only=True)
+class Options:
+    """`read_history` explains each."""
+
+    layout: str = fields.choice("auto", "mstate", "msset", "etm", "counting", "visits", "wide", "pymsm")
+    columns: dict[str, str] = fields.converted(_columns, {})
+    pairs: tuple[tuple[str, ...], ...] = fields.converted(_pairs, ())
+    censored: tuple[str, ...] | None = fields.converted(_labels, None)
+    states: tuple[str, ...] | None = fields.converted(_labels, None)
+    absorbing: tuple[str, ...] | None = fields.converted(_labels, None)
+    transitions: tuple[Transition, ...] | None = fields.converted(
+        lambda value, _: tuple(map(to_transition, fields.as_tuple(value))), None
+    )
+    zero_length: str = fields.choice("merge", "drop", "error")
+    tie_tolerance: float = fields.number(TIE_TOLERANCE, at_least=0, below=0.01)
+    time_origin: Any = None
+    date_format: str | None = None
+    decimal: str = fields.choice("auto", ".", ",")
+    separator: str | None = None
+    encoding: str | None = None
+    table: str | None = None
+
+    @property
+    def named_columns(self) -> list[str]:
+        return [*self.columns.values(), *(column for pair in self.pairs for column in pair)]

@@ -1,0 +1,91 @@
+"""A table as any container gives it, and finding its header among title lines."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from msbench.core.arrays import Ints
+from msbench.core.errors import DataError, warn
+from msbench.core.states import Transition
+from msbench.io.options import MAX_ROWS
+
+HEADER_WITHIN = 60
+
+
+def normal(name: object) -> str:
+    """A column's name without case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", str(name).casefold())
+
+
+@attrs.frozen(eq=False)
+class Table:
+    """Attributes:
+    rows: each row's number in the file, for messages.
+    value_labels: for a column of codes, each code's name.
+    states, transitions: the model, where the container records one.
+    point_may_group: whether "1.234" might be a thousand and more, as in a file separated by semicolons.
+    """
+
+    frame: pd.DataFrame
+    rows: Ints
+    value_labels: Mapping[str, Mapping[str, str]] = attrs.field(factory=dict)
+    states: tuple[str, ...] | None = None
+    transitions: tuple[Transition, ...] | None = None
+    point_may_group: bool = False
+
+
+def is_text(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.StringDtype)
+
+
+def make_table(frame: pd.DataFrame, first_row: int = 1, **details: Any) -> Table:
+    """Trim names and text, and leave out empty rows and columns that have no name."""
+    if len(frame) > MAX_ROWS:
+        raise DataError(f"it has {len(frame):,} rows, and the limit is {MAX_ROWS:,}.")
+    columns, filled = [], np.zeros(len(frame), dtype=bool)
+    for place, name in enumerate(frame.columns):
+        column = frame.iloc[:, place].reset_index(drop=True)
+        if is_text(column):
+            column = column.str.strip()
+        present = (
+            column.notna() & (column != "") if is_text(column) or column.dtype == object else column.notna()
+        )
+        label = "" if pd.isna(name) is True else str(name).strip()
+        if label:
+            filled |= present.to_numpy(dtype=bool)
+            columns.append(column.rename(label))
+    if not filled.any():
+        raise DataError("it has no rows of data.")
+    kept = pd.concat(columns, axis=1)
+    kept = kept if filled.all() else kept[filled].reset_index(drop=True)
+    return Table(kept, np.flatnonzero(filled) + first_row, **details)
+
+
+def header_score(row: Sequence[Any], known: Collection[str]) -> int:
+    names = {normal(cell) for cell in row if isinstance(cell, str)}
+    return sum(name in known or name.endswith(("time", "stat", "status")) for name in names if name)
+
+
+def find_header(rows: Sequence[Sequence[Any]], known: Collection[str]) -> int:
+    """The row with most of the `known` names, or else the first that is about as full as the data."""
+    scores = [header_score(row, known) for row in rows]
+    if max(scores, default=0) >= 2:
+        return scores.index(max(scores))
+    widths = [sum(pd.notna(cell) and str(cell).strip() != "" for cell in row) for row in rows]
+    usual = Counter(width for width in widths if width).most_common(1)
+    if not usual:
+        raise DataError("it has no rows of data.")
+    return next(
+        place for place, width in enumerate(widths) if width >= max(usual[0][0] - 1, min(usual[0][0], 2))
+    )
+
+
+def note_title(rows: Sequence[Sequence[Any]]) -> None:
+    lines = sum(any(pd.notna(cell) and str(cell).strip() for cell in row) for row in rows)
+    if lines:
+        warn(f"Skipped {lines} line(s) above the header.")

@@ -1,0 +1,132 @@
+"""Columns as labels and as numbers."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from msbench.core.arrays import Array, Floats, Ints
+from msbench.core.errors import DataError
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "nat", "null", "."})
+_WHOLE = re.compile(r"(-?\d+)[.,]0+")
+_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[iI]nf(inity)?)$"
+_GROUPED = r"^[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+$"
+_TRUTH = {"1": 1, "true": 1, "t": 1, "yes": 1, "y": 1, "0": 0, "false": 0, "f": 0, "no": 0, "n": 0}
+
+
+def to_text(value: Any) -> str:
+    """A cell as text, with 1.0 as "1"."""
+    if isinstance(value, float | np.floating) and value.is_integer():
+        return str(int(value))
+    text = value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
+    return unicodedata.normalize("NFC", text).strip()
+
+
+def coded(column: pd.Series) -> tuple[Ints, list[str]]:
+    """Each row's position among the column's distinct texts, where a missing value is the empty text."""
+    try:
+        codes, distinct = pd.factorize(column)
+    except TypeError:
+        codes, distinct = pd.factorize(column.astype(str))
+    places: dict[str, int] = {}
+    texts = [*map(to_text, distinct.tolist()), ""]
+    return np.array([places.setdefault(text, len(places)) for text in texts])[codes], list(places)
+
+
+def label_of(text: str) -> str:
+    """A state's label: one space between words, and no decimals that a spreadsheet added to a code."""
+    whole = _WHOLE.fullmatch(text)
+    return whole[1] if whole else "" if text.casefold() in MISSING else " ".join(text.split())
+
+
+def indicator(column: pd.Series) -> Ints:
+    """1 or 0, and -1 for anything else."""
+    codes, texts = coded(column)
+    return np.array([_TRUTH.get(label_of(text).casefold(), -1) for text in texts])[codes]
+
+
+def as_text(column: pd.Series) -> pa.Array:
+    if isinstance(column.dtype, pd.StringDtype):
+        return pc.fill_null(pa.array(column, pa.large_string()), "")
+    codes, texts = coded(column)
+    return pa.array(texts, pa.large_string()).take(codes)
+
+
+def numbers(columns: Sequence[pd.Series], decimal: str, point_may_group: bool) -> list[Floats]:
+    """NaN for what is no number. All columns are taken to use the same decimal mark."""
+    results: dict[int, Floats] = {}
+    texts = {}
+    for place, column in enumerate(columns):
+        if pd.api.types.is_numeric_dtype(column):
+            # A single-precision 0.1 means 0.1, not 0.100000001.
+            exact = column.astype(str) if str(column.dtype).lower() == "float32" else column
+            results[place] = exact.astype(float).to_numpy(dtype=float, na_value=np.nan)
+        else:
+            texts[place] = pc.replace_substring_regex(
+                as_text(column), "([0-9])[ \u00a0\u202f']([0-9]{3})", r"\1\2"
+            )
+    if decimal == "auto":
+        decimal = _decimal_mark(list(texts.values()), point_may_group)
+    group = "," if decimal == "." else "."
+    for place, text in texts.items():
+        if _any(pc.match_substring(text, group)):
+            grouped = pc.match_substring_regex(
+                text, rf"^[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{decimal}\d*)?$"
+            )
+            text = pc.if_else(
+                grouped, pc.replace_substring(text, group, ""), pc.replace_substring(text, group, "?")
+            )
+        text = pc.replace_substring(text, ",", ".")
+        valid = pc.if_else(pc.match_substring_regex(text, _NUMBER), text, None)
+        results[place] = np.array(valid.cast(pa.float64()))
+    return [results[place] for place in range(len(columns))]
+
+
+def _any(mask: pa.Array) -> bool:
+    return bool(pc.any(mask).as_py())
+
+
+def _decimal_mark(texts: list[pa.Array], point_may_group: bool) -> str:
+    def example(pattern: str, unless: str = "^$") -> str | None:
+        for text in texts:
+            found = text.filter(pc.match_substring_regex(text, pattern))
+            found = found.filter(pc.invert(pc.match_substring_regex(found, unless)))
+            if len(found):
+                return found[0].as_py()
+        return None
+
+    commas = any(_any(pc.match_substring(text, ",")) for text in texts)
+    if not commas and not point_may_group:
+        return "."
+    marks = [m for m in ".," if example(rf"^[+-]?[\d.,]*\{m}\d+([eE][+-]?\d+)?$", _GROUPED.format(mark=m))]
+    if len(marks) == 2:
+        raise DataError(
+            "its times mix decimal points and decimal commas. Give --decimal to see the odd rows."
+        )
+    doubtful = example(_GROUPED.format(mark=",")) or (
+        example(r"^[1-9]\d*$") and example(_GROUPED.format(mark="."))
+    )
+    if not marks and doubtful:
+        raise DataError(
+            f"the time {doubtful} may have decimals or a thousands mark. Give --decimal . or --decimal ,"
+        )
+    return marks[0] if marks else "."
+
+
+def covariate(column: pd.Series, subject: Ints, first_row: Ints) -> Array | None:
+    """One value a subject, as numbers if all are; None if the column varies within a subject."""
+    codes, texts = coded(column)
+    if (codes != codes[first_row][subject]).any():
+        return None
+    known = [text for text in texts if text.casefold() not in MISSING]
+    if all(re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][+-]?\d+)?", text) for text in known):
+        return np.array([np.nan if text.casefold() in MISSING else float(text) for text in texts])[
+            codes[first_row]
+        ]
+    return np.array(texts, dtype=object)[codes[first_row]]

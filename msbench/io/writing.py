@@ -1,0 +1,67 @@
+"""Tables to CSV, Parquet and Excel, with labels kept as text."""
+
+import io
+import os
+import re
+import uuid
+from pathlib import Path
+
+import pandas as pd
+
+from msbench.core.errors import ConfigError, MsbenchError, warn
+
+EXCEL_ROWS = 1_048_575
+_FORMULA = re.compile(r"[=@\t\r]|[+-](?![\d.]*$)")
+
+
+def write_file(path: str | Path, content: bytes) -> None:
+    """Whole or not at all, so that a failure leaves an earlier file as it was."""
+    path = Path(path).expanduser()
+    scratch = path.parent / f".{uuid.uuid4().hex}.tmp"
+    try:
+        if path.exists() and not path.is_file():
+            path.write_bytes(content)
+            return
+        path.parent.mkdir(parents=True, exist_ok=True)
+        scratch.write_bytes(content)
+        os.replace(scratch, path.resolve())
+    except OSError as error:
+        raise MsbenchError(f"Cannot write {path}: {error.strerror}.") from None
+    finally:
+        if os.path.exists(scratch):
+            scratch.unlink()
+
+
+def to_csv(frame: pd.DataFrame) -> str:
+    """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+
+    def guard(values: pd.Series) -> pd.Series:
+        risky = [value for value in values.unique() if isinstance(value, str) and _FORMULA.match(value)]
+        if risky:
+            warn(
+                f"In CSV, {risky[0]!r} gets a leading apostrophe, lest a spreadsheet run it. Parquet and Excel keep it."
+            )
+        return values.replace({value: f"'{value}" for value in risky}) if risky else values
+
+    guarded = frame.apply(lambda column: column if pd.api.types.is_numeric_dtype(column) else guard(column))
+    return guarded.to_csv(index=False, header=list(guard(pd.Series(frame.columns))), lineterminator="\n")
+
+
+def to_bytes(frame: pd.DataFrame, file_format: str) -> bytes:
+    if file_format == "csv":
+        return to_csv(frame).encode()
+    buffer = io.BytesIO()
+    if file_format == "parquet":
+        frame.to_parquet(buffer, index=False)
+        return buffer.getvalue()
+    if len(frame) > EXCEL_ROWS:
+        raise ConfigError(
+            f"{len(frame):,} rows do not fit an Excel sheet. Give --times, or use CSV or Parquet."
+        )
+    with pd.ExcelWriter(buffer, engine="openpyxl") as writer:
+        frame.replace(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", regex=True).to_excel(writer, index=False)
+        for row in writer.book.active.iter_rows():
+            for cell in row:
+                if cell.data_type in ("f", "e"):
+                    cell.data_type = "s"
+    return buffer.getvalue()

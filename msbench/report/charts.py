@@ -1,0 +1,58 @@
+"""A figure as plain data, which matplotlib and the HTML page both draw."""
+
+import zlib
+from collections.abc import Iterable
+from typing import Any
+
+import attrs
+
+# Okabe and Ito's colours, then some of Tol's, all told apart by colour-blind readers.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#882255", "#999933")
+DASHES = ((), (5, 2), (1.5, 1.5), (6, 2, 1.5, 2), (9, 3), (3, 3))
+_USUAL = {"lmaj": 0, "aj": 1, "haj_logrank": 2, "haj_cox": 3, "logrank": 2, "cox": 3}
+
+
+def colours(names: Iterable[str]) -> dict[str, str]:
+    """A plugin's colour follows from its name, unless another here has taken it."""
+    places = {name: _USUAL[name] for name in names if name in _USUAL}
+    spare = range(4, len(PALETTE))
+    for name in sorted(set(names) - set(places)):
+        first = zlib.crc32(name.encode())
+        choices = [spare[(first + step) % len(spare)] for step in range(len(spare))]
+        places[name] = next((place for place in choices if place not in places.values()), choices[0])
+    return {name: PALETTE[place] for name, place in places.items()}
+
+
+def nth_colour(place: int) -> str:
+    return PALETTE[place % len(PALETTE)]
+
+
+@attrs.frozen(eq=False)
+class Series:
+    """`low` and `high` bound a band. In a bar chart `x` holds the categories."""
+
+    label: str
+    x: Any
+    y: Any
+    colour: str
+    low: Any = None
+    high: Any = None
+    dash: int = 0
+
+
+@attrs.frozen(eq=False)
+class Panel:
+    title: str
+    series: list[Series]
+
+
+@attrs.frozen(eq=False)
+class Chart:
+    """`kind` is line, step, stack, points or bars. `reference` is the height of a guide line."""
+
+    kind: str
+    x_label: str
+    y_label: str
+    panels: list[Panel]
+    reference: float | None = None
+    columns: int = 3

@@ -1,0 +1,126 @@
+"""Figures over time: metrics, true probabilities and subjects in each state."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from msbench.core.arrays import Floats
+from msbench.report.charts import Series, nth_colour
+from msbench.report.gallery import Gallery
+from msbench.report.results import Results
+from msbench.store.units import Unit
+
+Z = 1.96
+_ZERO_IS_BEST = ("bias", "model_se_error")
+
+
+def read_curves(
+    results: Results, unit: Unit, table: str, values: list[str]
+) -> Iterator[tuple[str, list[Floats]]]:
+    """For each transition of a unit, its label and the arrays time, *values."""
+    frame = results.table(unit, table, ["from_state", "to_state", "time", *values])
+    if frame is None:
+        return
+    size = len(frame["time"].unique())
+    arrays = [np.array(frame[name]).reshape(-1, size) for name in ("time", *values)]
+    origins, targets = (
+        frame[name].take(np.arange(0, len(frame), size)).to_pylist() for name in ("from_state", "to_state")
+    )
+    for place, (origin, target) in enumerate(zip(origins, targets, strict=True)):
+        yield f"{origin}→{target}", [array[place] for array in arrays]
+
+
+def _reference(unit: Unit) -> float | None:
+    if unit.labels["metric"].endswith("coverage"):
+        return unit.parameters.get("inference.confidence")
+    return 0.0 if unit.labels["metric"] in _ZERO_IS_BEST else None
+
+
+def metric_galleries(results: Results) -> list[Gallery]:
+    curves = Gallery("metrics", "Metrics over time", "line", "Bands are 95% Monte Carlo intervals.")
+    caption = "Each metric's mean over time. Bands are 95% Monte Carlo bounds, and conservative."
+    sweep = Gallery("sweep", "Metrics against a swept parameter", "points", caption)
+    points: dict[tuple[Any, ...], list[tuple[Any, float, float]]] = defaultdict(list)
+    for unit in results.units("metric"):
+        metric, scenario, estimator = (
+            results.label(unit, what) for what in ("metric", "scenario", "estimator")
+        )
+        swept = results.varying(unit, "scenario") | results.varying(unit, "estimator")
+        everything = []
+        for transition, (time, value, mcse) in read_curves(results, unit, "metrics", ["value", "mcse"]):
+            view = {"metric": metric, "transition": transition, "start_time": f"{unit.start_time:g}"}
+            series = Series(estimator, time, value, results.colour(unit), value - Z * mcse, value + Z * mcse)
+            curves.add(view, scenario, series, "time", f"{metric} of P({transition})", _reference(unit))
+            everything.append((transition, value, mcse))
+        if swept and everything:
+            everything.insert(
+                0, ("all", *(np.concatenate([curve[i] for curve in everything]) for i in (1, 2)))
+            )
+            for key, setting in swept.items():
+                labels = (results.label(unit, "scenario", key), results.label(unit, "estimator", key))
+                for transition, value, mcse in everything:
+                    where = (
+                        key,
+                        metric,
+                        transition,
+                        f"{unit.start_time:g}",
+                        *labels,
+                        results.colour(unit),
+                        _reference(unit),
+                    )
+                    points[where].append((setting, _mean(value), _mean(mcse)))
+    _add_points(sweep, points)
+    return [curves, sweep]
+
+
+def _mean(values: Floats) -> float:
+    return float(np.nanmean(values)) if not np.isnan(values).all() else np.nan
+
+
+def _add_points(gallery: Gallery, points: dict[tuple[Any, ...], list[tuple[Any, float, float]]]) -> None:
+    for (key, metric, transition, start, scenario, estimator, colour, reference), found in points.items():
+        numeric = all(isinstance(x, int | float) and not isinstance(x, bool) for x, _, _ in found)
+        x, value, mcse = zip(*(sorted(found) if numeric else found), strict=True)
+        y, width = np.array(value), Z * np.array(mcse)
+        series = Series(
+            estimator, np.array(x, float) if numeric else list(map(str, x)), y, colour, y - width, y + width
+        )
+        view = {"parameter": key, "metric": metric, "transition": transition, "start_time": start}
+        gallery.add(view, scenario, series, key, f"mean {metric}", reference)
+
+
+def truth_gallery(results: Results) -> list[Gallery]:
+    gallery = Gallery("truth", "True transition probabilities", "line")
+    order: dict[str, int] = {}
+    for unit in results.units("truth"):
+        for transition, (time, value) in read_curves(results, unit, "truth", ["probability"]):
+            place = order.setdefault(transition, len(order))
+            if value.any():
+                series = Series(transition, time, value, nth_colour(place))
+                gallery.add(
+                    {"start_time": f"{unit.start_time:g}"},
+                    results.label(unit, "scenario"),
+                    series,
+                    "time",
+                    "probability",
+                )
+    return [gallery]
+
+
+def occupancy_gallery(results: Results) -> list[Gallery]:
+    gallery = Gallery(
+        "occupancy",
+        "Subjects in each state",
+        "line",
+        "The mean number observed in a state, or absorbed in it.",
+    )
+    order: dict[str, int] = {}
+    for unit in results.units("occupancy"):
+        frame = results.frame(unit, "occupancy", ["state", "time", "subjects"])
+        for state, own in () if frame is None else frame.groupby("state", sort=False):
+            colour = nth_colour(order.setdefault(state, len(order)))
+            series = Series(f"state {state}", own["time"].to_numpy(), own["subjects"].to_numpy(), colour)
+            gallery.add({}, results.label(unit, "scenario"), series, "time", "subjects")
+    return [gallery]

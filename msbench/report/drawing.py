@@ -1,0 +1,106 @@
+"""Charts as matplotlib figures, fit for print."""
+
+import io
+import math
+import textwrap
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from msbench.core.errors import ConfigError, unknown
+from msbench.io.writing import write_file
+from msbench.report.charts import DASHES, Chart, Series
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = ("png", "pdf", "svg")
+MAX_PANELS = 144
+_STYLE: dict[Any, Any] = {
+    "font.size": 8,
+    "axes.titlesize": 8.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "pdf.fonttype": 42,
+    "text.parse_math": False,  # a label with dollar signs is text
+}
+
+
+def image_format(path: str | Path) -> str:
+    suffix = Path(path).suffix.lower().lstrip(".")
+    if suffix not in FORMATS:
+        raise unknown("image format", suffix, FORMATS)
+    return suffix
+
+
+def draw(chart: Chart, path: str | Path | None = None) -> "Figure":
+    """Draw without touching pyplot's state, and save if a path is given."""
+    import matplotlib
+
+    from msbench.report.canvas import NotebookFigure
+
+    if not 1 <= len(chart.panels) <= MAX_PANELS:
+        raise ConfigError(f"A figure has 1 to {MAX_PANELS} panels, and this would have {len(chart.panels)}.")
+    columns = min(chart.columns, len(chart.panels))
+    rows = math.ceil(len(chart.panels) / columns)
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        figure = NotebookFigure((max(2.4 * columns, 5), 1.8 * rows + 0.9), layout="constrained", dpi=120)
+        legend: dict[str, Any] = {}
+        for place, panel in enumerate(chart.panels):
+            axes = figure.add_subplot(rows, columns, place + 1)
+            axes.set_title(textwrap.fill(panel.title, 40), loc="left")
+            if chart.reference is not None:
+                axes.axhline(chart.reference, color="0.4", linewidth=0.6)
+            for number, series in enumerate(panel.series):
+                legend.setdefault(
+                    series.label, _draw_series(axes, chart.kind, series, number, len(panel.series))
+                )
+            axes.set_xlabel(chart.x_label if place + columns >= len(chart.panels) else "")
+        figure.supylabel(chart.y_label, fontsize=8)
+        across = max(min(len(legend), 36 * max(columns, 2) // (8 + max(map(len, legend), default=0))), 1)
+        key = figure.legend(
+            legend.values(), ["label"] * len(legend), loc="outside upper center", ncols=across, frameon=False
+        )
+        for text, label in zip(
+            key.get_texts(), legend, strict=True
+        ):  # matplotlib would hide one that begins with _
+            text.set_text(label)
+        figure.set_figheight(figure.get_figheight() + 0.15 * (len(legend) // across))
+        if path is not None:
+            buffer = io.BytesIO()
+            figure.savefig(buffer, format=image_format(path), dpi=300 if len(chart.panels) <= 24 else 120)
+            write_file(path, buffer.getvalue())
+    return figure
+
+
+def _draw_series(axes: Any, kind: str, series: Series, number: int, count: int) -> Any:
+    if kind == "bars":
+        width = 0.8 / count
+        axes.set_xticks(range(len(series.x)), series.x, rotation=90 if len("".join(series.x)) > 24 else 0)
+        places = np.arange(len(series.x)) - 0.4 + width * (number + 0.5)
+        return axes.bar(
+            places, series.y, width, color=series.colour, hatch="/" * 3 * series.dash, edgecolor="white"
+        )
+    step = "post" if kind in ("step", "stack") else None
+    if series.low is not None:
+        alpha = 0.85 if kind == "stack" else 0.18
+        band = axes.fill_between(
+            series.x, series.low, series.high, step=step, color=series.colour, alpha=alpha, linewidth=0
+        )
+        if kind == "stack" or series.y is None:
+            return band
+    dashes = DASHES[series.dash % len(DASHES)]
+    return axes.plot(
+        series.x,
+        series.y,
+        color=series.colour,
+        linewidth=1.1,
+        linestyle=(0, dashes) if dashes else "-",
+        drawstyle="steps-post" if step else "default",
+        marker="o" if kind == "points" or len(series.x) <= 3 else None,
+        markersize=2.5,
+    )[0]

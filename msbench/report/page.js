@@ -1,0 +1,156 @@
+// Draws the report's charts. Labels only ever become text nodes.
+"use strict";
+const data = JSON.parse(document.getElementById("data").textContent);
+const BOX = { width: 300, height: 210, left: 56, right: 290, top: 8, bottom: 170 };
+
+function html(parent, tag, text, className) {
+  const node = parent.appendChild(document.createElement(tag));
+  if (text) node.textContent = text;
+  if (className) node.className = className;
+  return node;
+}
+
+function svg(parent, tag, attributes, text) {
+  const node = parent.appendChild(document.createElementNS("http://www.w3.org/2000/svg", tag));
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  if (text !== undefined) node.textContent = text;
+  return node;
+}
+
+const short = (value) => String(Number(value.toPrecision(4)));
+
+function points(series) {
+  return data.axes[series.x].map((x, i) => ({
+    x,
+    y: series.y[i] === null ? null : series.y[i] * series.unit,
+    half: (series.half?.[i] ?? 0) * series.unit,
+  }));
+}
+
+function extent(values) {
+  if (!values.length) return [0, 1];
+  const low = values.reduce((a, b) => Math.min(a, b)), high = values.reduce((a, b) => Math.max(a, b));
+  const margin = high > low ? 0 : Math.abs(low) / 10 || 1;
+  return [low - margin, high + margin];
+}
+
+function heights(chart, panels) {
+  const known = panels.flatMap(([, all]) => all.flatMap(points)).filter((p) => p.y !== null);
+  const fixed = [chart.reference, chart.kind === "bars" ? 0 : null].filter((y) => y !== null);
+  return extent(known.flatMap((p) => [p.y - p.half, p.y + p.half]).concat(fixed));
+}
+
+function ticks([low, high]) {
+  const power = 10 ** Math.floor(Math.log10((high - low) / 5));
+  const step = [1, 2, 5, 10].map((m) => m * power).find((s) => (high - low) / s <= 5.5);
+  const first = Math.ceil(low / step - 1e-9);
+  return Array.from({ length: Math.floor(high / step + 1e-9) - first + 1 }, (_, i) => (first + i) * step);
+}
+
+function horizontalAxis(plot, all) {
+  const xs = all.flatMap((series) => data.axes[series.x]);
+  if (typeof xs[0] !== "string") {
+    const [low, high] = extent(xs);
+    const place = (x) => BOX.left + ((x - low) / (high - low)) * (BOX.right - BOX.left);
+    for (const x of ticks([low, high]))
+      svg(plot, "text", { x: place(x), y: BOX.bottom + 14, "text-anchor": "middle" }, short(x));
+    return { place };
+  }
+  const names = [...new Set(xs)], slot = (BOX.right - BOX.left) / names.length;
+  const place = (x) => BOX.left + slot * (names.indexOf(x) + 0.5);
+  const tilt = names.some((name) => name.length * 5.6 > slot) ? -22 : 0;
+  for (const name of names) {
+    const transform = `translate(${place(name)} ${BOX.bottom + 14}) rotate(${tilt})`;
+    svg(plot, "text", { transform, "text-anchor": "middle" }, name);
+  }
+  return { place, slot };
+}
+
+function stroke(series) {
+  const dashes = data.dashes[series.dash % data.dashes.length].map((length) => 1.5 * length);
+  return { stroke: series.colour, "stroke-width": 1.6, fill: "none", "stroke-dasharray": dashes.join(" ") || "none" };
+}
+
+function drawCurve(plot, series, across, up, marked) {
+  const runs = [[]];
+  for (const p of points(series)) p.y === null ? runs.push([]) : runs.at(-1).push(p);
+  const trace = (run, side) => run.map((p) => `${across(p.x).toFixed(1)},${up(p.y + side * p.half).toFixed(1)}`);
+  for (const run of runs.filter((each) => each.length)) {
+    const outline = trace(run, 1).concat(trace(run, -1).reverse()).join(" ");
+    if (series.half) svg(plot, "polygon", { points: outline, fill: series.colour, opacity: 0.18 });
+    svg(svg(plot, "polyline", { points: trace(run, 0).join(" "), ...stroke(series) }), "title", {}, series.label);
+    for (const p of marked || run.length <= 8 ? run : []) {
+      const x = across(p.x);
+      svg(plot, "line", { x1: x, x2: x, y1: up(p.y - p.half), y2: up(p.y + p.half), stroke: series.colour });
+      const dot = svg(plot, "circle", { cx: x, cy: up(p.y), r: 2.5, fill: series.colour });
+      svg(dot, "title", {}, `${series.label}: ${short(p.y)}`);
+    }
+  }
+}
+
+function drawBars(plot, series, number, count, axis, up) {
+  const width = (0.8 * axis.slot) / count;
+  for (const p of points(series)) {
+    const x = axis.place(p.x) - 0.4 * axis.slot + number * width;
+    const shape = { x, width, y: up(p.y), height: up(0) - up(p.y) };
+    const bar = svg(plot, "rect", { ...shape, fill: series.colour, opacity: 1 / (1 + 0.7 * series.dash) });
+    svg(bar, "title", {}, `${series.label}: ${short(p.y)}`);
+  }
+}
+
+function drawPanel(parent, chart, [title, all], [low, high]) {
+  const figure = html(parent, "figure");
+  html(figure, "figcaption", title);
+  const plot = svg(figure, "svg", { viewBox: `0 0 ${BOX.width} ${BOX.height}`, role: "img", "aria-label": `${chart.y}, ${title}` });
+  const up = (y) => BOX.bottom - ((y - low) / (high - low)) * (BOX.bottom - BOX.top);
+  const rule = (y, colour) => svg(plot, "line", { x1: BOX.left, x2: BOX.right, y1: up(y), y2: up(y), stroke: colour });
+  for (const y of ticks([low, high])) {
+    rule(y, "#e8e8e8");
+    svg(plot, "text", { x: BOX.left - 4, y: up(y) + 3, "text-anchor": "end" }, short(y));
+  }
+  const axis = horizontalAxis(plot, all);
+  svg(plot, "text", { x: (BOX.left + BOX.right) / 2, y: BOX.height - 5, "text-anchor": "middle" }, chart.x);
+  svg(plot, "text", { transform: `translate(9 ${BOX.bottom / 2}) rotate(-90)`, "text-anchor": "middle" }, chart.y);
+  if (chart.reference !== null) rule(chart.reference, "#666");
+  all.forEach((series, number) =>
+    chart.kind === "bars"
+      ? drawBars(plot, series, number, all.length, axis, up)
+      : drawCurve(plot, series, axis.place, up, chart.kind === "points"));
+}
+
+function drawChart(view, chart, hidden, sameScale, redraw) {
+  view.replaceChildren();
+  if (!chart) return html(view, "p", "There are no results for this choice.");
+  const legend = html(view, "div", "", "legend"), grid = html(view, "div", "", "panels");
+  for (const [label, series] of new Map(chart.panels.flatMap(([, all]) => all.map((s) => [s.label, s])))) {
+    const item = html(legend, "label"), box = html(item, "input");
+    Object.assign(box, { type: "checkbox", checked: !hidden.has(label) });
+    box.onchange = () => { hidden.delete(label) || hidden.add(label); redraw(); };
+    const bar = chart.kind === "bars" ? { "stroke-width": 9, "stroke-dasharray": "none", opacity: 1 / (1 + 0.7 * series.dash) } : {};
+    svg(svg(item, "svg", { width: 28, height: 10 }), "line", { x1: 0, x2: 28, y1: 5, y2: 5, ...stroke(series), ...bar });
+    item.append(label);
+  }
+  const panels = chart.panels.map(([title, all]) => [title, all.filter((s) => !hidden.has(s.label))]);
+  const common = sameScale && heights(chart, panels);
+  for (const panel of panels) drawPanel(grid, chart, panel, common || heights(chart, [panel]));
+}
+
+for (const gallery of data.galleries) {
+  const section = document.getElementById(gallery.name), bar = html(section, "div", "", "selectors");
+  const selects = gallery.selectors.map((name, place) => {
+    const select = html(html(bar, "label", `${name.replace("_", " ")} `), "select");
+    select.name = name;
+    for (const value of new Set(gallery.charts.map((chart) => chart.view[place]))) select.add(new Option(value, value));
+    select.value = gallery.first[place];
+    return select;
+  });
+  const sameScale = html(html(bar, "label", "same scale "), "input");
+  Object.assign(sameScale, { type: "checkbox", checked: !["metrics", "sweep"].includes(gallery.name) });
+  const view = html(section, "div"), hidden = new Set();
+  const redraw = () => {
+    const chart = gallery.charts.find((each) => each.view.every((value, place) => value === selects[place].value));
+    drawChart(view, chart, hidden, sameScale.checked, redraw);
+  };
+  bar.onchange = redraw;
+  redraw();
+}

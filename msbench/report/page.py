@@ -1,0 +1,197 @@
+"""The report as one HTML file that needs nothing else."""
+
+import json
+import math
+from collections.abc import Iterable
+from html import escape
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import yaml
+
+from msbench.io.writing import write_file
+from msbench.report.cautions import cautions
+from msbench.report.charts import DASHES, Series
+from msbench.report.figures import MAKERS
+from msbench.report.gallery import Gallery
+from msbench.report.ranking import league_of, overall
+from msbench.report.results import Results
+from msbench.store.reader import Store
+
+# Curves are thinned so that a page has about this many points; the store and `figure` keep them all.
+POINTS_IN_PAGE = 600_000
+POINTS_IN_CURVE = (25, 200)
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'; img-src data:"
+
+
+def write_html(store: Store | str | Path, path: str | Path | None = None) -> Path:
+    """Write the report, by default to `report.html` in the store, and return its path."""
+    results = Results(store)
+    return write_page(results, league_of(results), path)
+
+
+def write_page(results: Results, league: pd.DataFrame, path: str | Path | None = None) -> Path:
+    galleries = [
+        gallery for make in dict.fromkeys(MAKERS.values()) for gallery in make(results) if gallery.charts
+    ]
+    title = escape(f"msbench report: {results.store.path.resolve().name}")
+    assets = resources.files("msbench.report")
+    warnings = "".join(
+        f'<p class="warning">{escape(text)}</p>' for text in cautions(results, league, results.store.status())
+    )
+    links = [
+        ("league", "League table"),
+        *((gallery.name, gallery.title) for gallery in galleries),
+        ("made", "How it was made"),
+    ]
+    navigation = "".join(f'<a href="#{name}">{text}</a>' for name, text in links)
+    sections = "".join(
+        f'<section id="{gallery.name}"><h2>{gallery.title}</h2><p>{escape(gallery.caption)}</p></section>'
+        for gallery in galleries
+    )
+    data = json.dumps(_encode(galleries), separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+    page = f"""<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}"><link rel="icon" href="data:,">
+<title>{title}</title><style>{(assets / "page.css").read_text("utf-8")}</style></head>
+<body><h1>{title}</h1><nav>{navigation}</nav>{warnings}
+<section id="league"><h2>League table</h2>{_league(league)}</section>{sections}
+<section id="made"><h2>How it was made</h2>{_provenance(results)}</section>
+<script type="application/json" id="data">{data}</script>
+<script>{(assets / "page.js").read_text("utf-8")}</script></body></html>
+"""
+    target = Path(path) if path else results.store.path / "report.html"
+    write_file(target, page.encode())
+    return target
+
+
+def _table(head: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
+    """`rows` hold finished cells."""
+    body = "".join(f"<tr>{''.join(row)}</tr>" for row in rows)
+    return f'<div class="table"><table><tr>{"".join(f"<th>{escape(text)}</th>" for text in head)}</tr>{body}</table></div>'
+
+
+def _cell(text: object, small: str = "", style: str = "") -> str:
+    return f'<td class="{style}">{escape(str(text))} <small>{escape(small)}</small></td>'
+
+
+def _league(league: pd.DataFrame) -> str:
+    if league.empty:
+        return "<p>There are no estimators to compare yet.</p>"
+    totals = (
+        [
+            _cell(row.estimator),
+            _cell(f"{row.mean_ratio:.3f}", f"± {row.mean_mcse:.3f}"),
+            _cell(f"{row.worst_ratio:.3f}", f"± {row.worst_mcse:.3f}"),
+            _cell(row.worst_scenario),
+            _cell(f"{row.best_or_tied} of {row.scenarios}"),
+        ]
+        for row in overall(league).itertuples()
+    )
+    estimators, rows = list(league["estimator"].unique()), []
+    for scenario, own in league.groupby("scenario", sort=False):
+        cells = dict.fromkeys(estimators, _cell(""))
+        for row in own.dropna(subset="rmse").itertuples():
+            small = f"± {row.mcse:.4f}" if row.verdict == "best" else f"+{row.gap:.4f} ± {row.gap_mcse:.4f}"
+            cells[row.estimator] = _cell(f"{row.rmse:.4f}", small, row.verdict)
+        rows.append([_cell(scenario), _cell(f"{own['replicates'].iloc[0]:,}"), *cells.values()])
+    return (
+        "<p>Each estimator's integrated RMSE divided by the lowest in the same scenario, ± Monte Carlo standard error.</p>"
+        + _table(["Estimator", "Mean ratio", "Worst ratio", "Worst in", "Best or tied in"], totals)
+        + "<p>Integrated RMSE over all start times, probabilities and times, with the paired gap to the best. "
+        "Shaded cells are best, or within twice the gap's standard error of it; the other gaps are real.</p>"
+        + _table(["Scenario", "Replicates", *estimators], rows)
+    )
+
+
+def _provenance(results: Results) -> str:
+    catalogue = results.folder.catalogue
+    truths = (results.table(unit, "truth", ["method"]) for unit in results.units("truth"))
+    methods = sorted({table["method"][0].as_py() for table in truths if table})
+    parts = [f"<p>True probabilities: {escape(' and '.join(methods) or 'none yet')}.</p>"]
+    runs = [run for run in catalogue.runs if any(unit.key in catalogue.current for unit, _ in run.wanted)]
+    for run in {run.details["command"]: run for run in runs}.values():
+        details = run.details
+        seeds = ", ".join(map(str, sorted({unit.parameters["seed"] for unit, _ in run.wanted})))
+        versions = ", ".join(f"{name} {version}" for name, version in details["versions"].items())
+        plugins = {
+            f"{part.role} {part.name} {part.id[:6]}": part.parameters
+            for unit, _ in run.wanted
+            for part in unit.parts
+            if part.name
+        }
+        config = yaml.safe_dump(
+            {"jobs": details["config"], "plugins": plugins}, sort_keys=False, allow_unicode=True
+        )
+        facts = f"{details['created']}; seed {seeds}; {versions}"
+        parts.append(
+            f"<pre>{escape(details['command'])}</pre><p>{escape(facts)}</p>"
+            f"<details><summary>Resolved config</summary><pre>{escape(config)}</pre></details>"
+        )
+    return "".join(parts)
+
+
+def _encode(galleries: list[Gallery]) -> dict[str, Any]:
+    count = sum(
+        len(panel.series)
+        for gallery in galleries
+        for chart in gallery.charts.values()
+        for panel in chart.panels
+    )
+    points = int(np.clip(POINTS_IN_PAGE // max(count, 1), *POINTS_IN_CURVE))
+    axes: dict[str, int] = {}
+    encoded = [
+        {
+            "name": gallery.name,
+            "selectors": gallery.selectors,
+            "first": gallery.first_view({}),
+            "charts": [
+                {
+                    "view": view,
+                    "kind": chart.kind,
+                    "x": chart.x_label,
+                    "y": chart.y_label,
+                    "reference": chart.reference,
+                    "panels": [
+                        [panel.title, [_series(series, points, axes) for series in panel.series]]
+                        for panel in chart.panels
+                    ],
+                }
+                for view, chart in gallery.charts.items()
+            ],
+        }
+        for gallery in galleries
+    ]
+    return {"galleries": encoded, "axes": list(map(json.loads, axes)), "dashes": DASHES}
+
+
+def _series(series: Series, points: int, axes: dict[str, int]) -> dict[str, Any]:
+    """Values as whole multiples of `unit`, and x as a position in a shared list of axes."""
+    size = len(series.x)
+    kept = np.arange(size)
+    if size > points and not isinstance(series.x, list):
+        kept = np.unique(
+            np.rint(np.linspace(0, 1, points) ** 1.5 * (size - 1)).astype(int)
+        )  # curves bend early
+    x = series.x if isinstance(series.x, list) else series.x[kept].tolist()
+    y = np.asarray(series.y, float)[kept]
+    largest = np.abs(y[np.isfinite(y)]).max(initial=0)
+    unit = 10.0 ** (math.floor(math.log10(largest)) - 3) if largest > 1e-200 else 1e-6
+
+    def whole(values: Any) -> list[int | None]:
+        return [round(value) if math.isfinite(value) else None for value in (values / unit).tolist()]
+
+    band = {} if series.low is None else {"half": whole((series.high - series.low)[kept] / 2)}
+    place = axes.setdefault(json.dumps(x), len(axes))
+    return {
+        "label": series.label,
+        "colour": series.colour,
+        "dash": series.dash,
+        "x": place,
+        "unit": unit,
+        "y": whole(y),
+        **band,
+    }

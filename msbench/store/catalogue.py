@@ -1,0 +1,114 @@
+"""The record of runs, and from it which units are current and which are stale."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from msbench.core.errors import warn
+from msbench.store.units import Part, Unit, differences
+
+
+@attrs.frozen(eq=False)
+class Run:
+    """One call of `run`. The jobs of a multirun share a `batch`.
+
+    Attributes:
+        wanted: each unit with the number of replicates asked for.
+        details: the command, the resolved config and package versions.
+    """
+
+    name: str
+    sequence: int
+    batch: str
+    wanted: list[tuple[Unit, int]]
+    details: dict[str, Any]
+
+    def to_json(self) -> dict[str, Any]:
+        parts = {part.id: attrs.asdict(part) for unit, _ in self.wanted for part in unit.parts}
+        units = [
+            {
+                "key": unit.key,
+                "kind": unit.kind,
+                "start_time": unit.start_time,
+                "parts": " ".join(part.id for part in unit.parts),
+                "replicates": replicates,
+            }
+            for unit, replicates in self.wanted
+        ]
+        return {
+            "sequence": self.sequence,
+            "batch": self.batch,
+            **self.details,
+            "parts": parts,
+            "units": units,
+        }
+
+    @classmethod
+    def read(cls, path: Path) -> "Run":
+        content = json.loads(path.read_bytes())
+        parts = {name: Part(**part) for name, part in content.pop("parts").items()}
+        wanted = []
+        for entry in content.pop("units"):
+            unit = Unit(
+                entry["kind"], tuple(parts[name] for name in entry["parts"].split()), entry["start_time"]
+            )
+            if unit.key != entry["key"]:
+                raise ValueError("its parameters do not match its keys")
+            wanted.append((unit, int(entry["replicates"])))
+        return cls(path.stem, int(content.pop("sequence")), content.pop("batch"), wanted, content)
+
+
+def read_runs(paths: Iterable[Path]) -> list[Run]:
+    runs = []
+    for path in paths:
+        try:
+            runs.append(Run.read(path))
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+            warn(
+                f"{path} is damaged ({error}). Results that only it lists are hidden until their study is run again."
+            )
+    return sorted(runs, key=lambda run: (run.sequence, run.name))
+
+
+class Catalogue:
+    """Which units a store's runs asked for.
+
+    Within a scenario, the latest batch that used a part (an estimator, say, or the seed) decides which
+    versions of it are current. A unit with any other version is stale.
+    """
+
+    def __init__(self, runs: list[Run]) -> None:
+        self.runs = runs
+        self.units = {unit.key: unit for run in runs for unit, _ in run.wanted}
+        self.wanted = {unit.key: replicates for run in runs for unit, replicates in run.wanted}
+        last = {run.batch: run.sequence for run in runs}
+        versions: dict[tuple[str, ...], dict[str, dict[str, Part]]] = defaultdict(lambda: defaultdict(dict))
+        for run in runs:
+            for unit, _ in run.wanted:
+                for part in unit.parts:
+                    versions[_slot(unit, part)][run.batch][part.id] = part
+        self._latest = {
+            slot: batches[max(batches, key=last.__getitem__)] for slot, batches in versions.items()
+        }
+        self.current = {key: unit for key, unit in self.units.items() if not self._outdated(unit)}
+
+    def _outdated(self, unit: Unit) -> list[Part]:
+        return [part for part in unit.parts if part.id not in self._latest[_slot(unit, part)]]
+
+    def why_stale(self, unit: Unit) -> str:
+        reasons = []
+        for part in self._outdated(unit):
+            keys = min((differences(part, new) for new in self._latest[_slot(unit, part)].values()), key=len)
+            changes = [f"{key} was {str(part.parameters.get(key))[:40]}" for key in keys[:3]]
+            reasons.extend(
+                changes or ["the code changed" if part.role != "mean" else "there are more replicates"]
+            )
+        return ", ".join(dict.fromkeys(reasons))
+
+
+def _slot(unit: Unit, part: Part) -> tuple[str, ...]:
+    return unit.labels["scenario"], part.role, part.name

@@ -1,0 +1,80 @@
+"""Single files: written whole or not at all, and checked when read."""
+
+import json
+import os
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from msbench.core.errors import StoreError
+
+SCRATCH = ".tmp"
+
+
+class DamagedFile(StoreError):
+    def __init__(self, path: Path, cause: object) -> None:
+        what = (
+            "is missing"
+            if isinstance(cause, FileNotFoundError)
+            else f"is damaged ({str(cause).strip()[:90]})"
+        )
+        self.problem = f"{path} {what}"
+        super().__init__(f"{self.problem}. Run the study again to recompute it.")
+
+
+@contextmanager
+def replacing(path: Path, root: Path) -> Iterator[Path]:
+    """A scratch file that takes the place of `path` once it is complete."""
+    scratch = root / SCRATCH / uuid.uuid4().hex
+    try:
+        scratch.parent.mkdir(exist_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        os.replace(scratch, path)
+    except OSError as error:
+        raise StoreError(
+            f"Cannot write {path}: {os.strerror(error.errno) if error.errno else error}. "
+            "What was finished is kept; mend the cause and run the same command again."
+        ) from None
+    finally:
+        if os.path.exists(scratch):
+            scratch.unlink()
+
+
+def write_json(path: Path, root: Path, content: Mapping[str, Any]) -> None:
+    with replacing(path, root) as scratch:
+        scratch.write_text(json.dumps(content, indent=1), encoding="utf-8")
+
+
+def write_table(path: Path, root: Path, table: pa.Table, footer: Mapping[str, Any]) -> None:
+    numbers = [field.name for field in table.schema if pa.types.is_floating(field.type)]
+    dense = [name for name in numbers if name not in ("start_time", "time")]
+    encodings = dict.fromkeys(dense, "PLAIN")
+    if "replicate" in table.column_names:
+        encodings["replicate"] = "DELTA_BINARY_PACKED"
+    with replacing(path, root) as scratch, open(scratch, "wb") as file:
+        pq.write_table(
+            table.replace_schema_metadata({"msbench": json.dumps(footer)}),
+            file,
+            compression="none" if table.num_columns == 1 else "snappy",
+            use_dictionary=[name for name in table.column_names if name not in encodings],
+            column_encoding=encodings,
+            write_page_checksum=True,
+            write_statistics=False,
+            store_schema=True,
+        )
+
+
+def read_table(path: Path, columns: Sequence[str] | None = None) -> tuple[pa.Table, dict[str, Any]]:
+    """The table and msbench's entry in its footer."""
+    try:
+        content = pa.BufferReader(path.read_bytes())
+        file = pq.ParquetFile(content, page_checksum_verification=True)
+        return file.read(columns, use_threads=False), json.loads(file.metadata.metadata[b"msbench"])
+    except (OSError, pa.ArrowException, KeyError, TypeError, ValueError) as error:
+        raise DamagedFile(path, error) from None

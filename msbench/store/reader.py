@@ -1,0 +1,173 @@
+"""A store's tables as DataFrames."""
+
+import json
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from msbench.core.errors import unknown, warn
+from msbench.core.fields import as_tuple
+from msbench.store.files import DamagedFile, read_table
+from msbench.store.folder import Folder
+from msbench.store.tables import COLUMNS, SCHEMAS
+from msbench.store.units import SUMMARIES, Unit, shown_keys
+
+KINDS = {table: (kind,) for kind, table in SUMMARIES.items()} | {
+    "ise": ("cell",),
+    "tests": ("test",),
+    "estimates": ("estimates",),
+    "failures": ("cell", "test"),
+}
+STATUS = ["kind", "scenario", "estimator", "test", "metric", "start_time"]
+
+
+def open_store(path: str | Path) -> "Store":
+    """Open a store for reading. Nothing in it is changed, and no code in it is run."""
+    return Store(path)
+
+
+def shown(value: Any) -> Any:
+    """A parameter's value as one cell of a table."""
+    return json.dumps(value) if isinstance(value, list | dict) else value
+
+
+class Store:
+    """The current results of a store.
+
+    Each table can be narrowed by `scenario`, `estimator`, `test`, `metric`, `start_time` or a parameter's
+    column, given one value or a list. Every parameter that was overridden or swept is a column.
+    """
+
+    def __init__(self, path: str | Path) -> None:
+        self._folder = Folder(path)
+        self.path = self._folder.root
+
+    def metrics(self, **where: Any) -> pd.DataFrame:
+        """Each metric over time, with its Monte Carlo standard error and count of valid replicates."""
+        return self._table("metrics", where)
+
+    def tests(self, **where: Any) -> pd.DataFrame:
+        """Every replicate's Markov tests."""
+        return self._table("tests", where)
+
+    def truth(self, **where: Any) -> pd.DataFrame:
+        """The true transition probabilities, and the method that gave them."""
+        return self._table("truth", where)
+
+    def ise(self, **where: Any) -> pd.DataFrame:
+        """Every replicate's integrated squared error, divided by the length of the time range."""
+        return self._table("ise", where)
+
+    def occupancy(self, **where: Any) -> pd.DataFrame:
+        """The mean number of subjects observed in each state."""
+        return self._table("occupancy", where)
+
+    def estimates(self, **where: Any) -> pd.DataFrame:
+        """Every replicate's estimates at the study's `keep_times`."""
+        return self._table("estimates", where)
+
+    def failures(self, **where: Any) -> pd.DataFrame:
+        """Each call in which an estimator or a test raised, with its traceback."""
+        return self._table("failures", where)
+
+    def runs(self) -> list[dict[str, Any]]:
+        """For each run, oldest first: when it began, its command, its resolved config and package versions."""
+        self._folder.refresh()
+        return [run.details for run in self._folder.catalogue.runs]
+
+    def status(self) -> pd.DataFrame:
+        """One row a unit of work: replicates `done` and `wanted`, `failed` calls, and its `status`.
+
+        That is complete, partial, missing, damaged or stale; `detail` says why.
+        """
+        self._folder.refresh()
+        catalogue = self._folder.catalogue
+        on_disk = {key for _, key in self._folder.files()}
+        units = [unit for key, unit in catalogue.units.items() if key in catalogue.current or key in on_disk]
+        keys = shown_keys(units)
+        rows = [
+            {
+                "kind": unit.kind,
+                **unit.labels,
+                **{k: shown(unit.parameters.get(k)) for k in keys},
+                **self._state(unit),
+            }
+            for unit in units
+        ]
+        return pd.DataFrame(rows, columns=[*STATUS, *keys, "done", "wanted", "failed", "status", "detail"])
+
+    def _state(self, unit: Unit) -> dict[str, Any]:
+        folder, detail = self._folder, ""
+        wanted = folder.catalogue.wanted[unit.key]
+        try:
+            progress = folder.progress(unit)
+            done = folder.summarised(unit) if unit.kind in SUMMARIES else progress.replicates or None
+            status = "missing" if done is None else "complete" if done >= wanted else "partial"
+            failed = progress.failed
+            for path in folder.block_files(unit):
+                read_table(path, [])
+        except DamagedFile as error:
+            done, failed, status, detail = 0, 0, "damaged", error.problem
+        if unit.key not in folder.catalogue.current:
+            status, detail = "stale", folder.catalogue.why_stale(unit)
+        return {"done": done or 0, "wanted": wanted, "failed": failed, "status": status, "detail": detail}
+
+    def _table(self, name: str, where: dict[str, Any]) -> pd.DataFrame:
+        folder = self._folder
+        folder.refresh()
+        units = [unit for unit in folder.catalogue.current.values() if unit.kind in KINDS[name]]
+        keys = [key for key in shown_keys(units) if key != "seed"]
+        units = _select(units, where, [*(c for c in STATUS if c in COLUMNS[name]), "seed", *keys])
+        tables, sizes, short = [], [], 0
+        for unit in units:
+            parts, done = read_unit(folder, unit, name, COLUMNS[name][:-1])
+            short += done is None or done < folder.catalogue.wanted[unit.key]
+            tables.extend(parts)
+            sizes.append(sum(map(len, parts)))
+        if short and name != "failures":
+            warn(f"The {name} of {self.path} are partial: {short} of {len(units)} parts lack replicates.")
+        frame = pa.concat_tables(
+            tables or [SCHEMAS[name].empty_table().drop_columns("parameters")]
+        ).to_pandas()
+        for key in keys:
+            values = pd.Series([shown(unit.parameters.get(key)) for unit in units])
+            frame[key] = values.take(np.repeat(np.arange(len(units)), sizes)).reset_index(drop=True)
+        return frame
+
+    def __repr__(self) -> str:
+        return f"<msbench store at {self.path}>"
+
+
+def read_unit(
+    folder: Folder, unit: Unit, name: str, columns: Sequence[str]
+) -> tuple[list[pa.Table], int | None]:
+    """A unit's part of one table, and how many replicates it covers."""
+    if SUMMARIES.get(unit.kind) == name:
+        path = folder.find(name, unit.key)
+        if not path.exists():
+            return [], None
+        table, footer = read_table(path, columns)
+        return [table], footer["replicates"]
+    progress = folder.progress(unit)
+    paths = [folder.find(name, unit.key, first) for table, first in progress.blocks if table == name]
+    return [read_table(path, columns)[0] for path in paths], progress.replicates
+
+
+def _select(units: Iterable[Unit], where: dict[str, Any], columns: list[str]) -> list[Unit]:
+    def value(unit: Unit, column: str) -> Any:
+        return unit.labels.get(column, shown(unit.parameters.get(column)))
+
+    chosen = units = list(units)
+    for column, wanted in where.items():
+        if column not in columns:
+            raise unknown("column to select by", column, columns)
+        present = list(dict.fromkeys(value(unit, column) for unit in units))
+        for item in as_tuple(wanted):
+            if units and item not in present:
+                raise unknown(column, item, present)
+        chosen = [unit for unit in chosen if value(unit, column) in as_tuple(wanted)]
+    return chosen

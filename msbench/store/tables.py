@@ -1,0 +1,57 @@
+"""The columns of every table, and how arrays become rows."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import ArrayLike
+
+from msbench.store.units import Unit
+
+_CELL = "scenario estimator start_time"
+COLUMNS = {
+    name: [*columns.split(), "seed", "parameters"]
+    for name, columns in {
+        "metrics": f"{_CELL} from_state to_state time metric value mcse n_valid replicates",
+        "ise": f"{_CELL} replicate from_state to_state ise",
+        "estimates": f"{_CELL} replicate from_state to_state time estimate std_error lower upper truth",
+        "tests": "scenario test start_time replicate from_state to_state statistic p_value reason",
+        "truth": "scenario start_time from_state to_state time probability std_error method",
+        "occupancy": "scenario time state subjects mcse replicates",
+        "failures": "scenario estimator test start_time replicate from_state error traceback",
+    }.items()
+}
+_TEXT = "scenario estimator test metric from_state to_state state method reason error traceback parameters"
+_TYPES = dict.fromkeys(_TEXT.split(), pa.string())
+_TYPES |= dict.fromkeys(("replicate", "replicates", "n_valid"), pa.int32()) | {"seed": pa.int64()}
+SCHEMAS = {
+    name: pa.schema([(column, _TYPES.get(column, pa.float64())) for column in columns])
+    for name, columns in COLUMNS.items()
+}
+
+Axis = Mapping[str, Sequence[Any] | np.ndarray]
+
+
+def tabulate(name: str, unit: Unit, axes: Sequence[Axis], values: Mapping[str, ArrayLike]) -> pa.Table:
+    """One row for each element of arrays whose axes are labelled by `axes`. NaN is stored as null."""
+    shape = [len(next(iter(axis.values()))) for axis in axes]
+    places = np.indices(shape, dtype=np.int32).reshape(len(shape), -1)
+    schema, size = SCHEMAS[name], places.shape[1]
+    constants = unit.labels | {"seed": unit.parameters["seed"], "parameters": json.dumps(unit.changed)}
+    columns = {
+        column: pa.array(labels, schema.field(column).type).take(place)
+        for axis, place in zip(axes, places, strict=True)
+        for column, labels in axis.items()
+    }
+    for column, value in values.items():
+        if np.ndim(value):
+            flat = np.broadcast_to(value, shape).ravel()
+            columns[column] = pa.array(flat, from_pandas=True).cast(schema.field(column).type)
+        else:
+            constants[column] = value
+    for field in schema:
+        if field.name not in columns:
+            columns[field.name] = pa.repeat(pa.scalar(constants.get(field.name), field.type), size)
+    return pa.Table.from_arrays([columns[column] for column in schema.names], schema=schema)

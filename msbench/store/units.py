@@ -1,0 +1,93 @@
+"""Units of work, named by all that their results depend on."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import attrs
+
+# For each kind of unit, the table that summarises all its replicates, if it has one.
+SUMMARIES = {"truth": "truth", "occupancy": "occupancy", "metric": "metrics"}
+PLUGIN_ROLES = ("scenario", "estimator", "test", "metric")
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]
+
+
+@attrs.frozen(eq=False)
+class Part:
+    """One thing that results depend on: a plugin, the seed, the grid, or the way intervals are made.
+
+    Attributes:
+        parameters: all of them, by dotted key.
+        changed: the keys that the user overrode.
+        code: a fingerprint of the code behind it.
+        definition: a plugin's class name and nested parameters, from which `replay` rebuilds it.
+    """
+
+    role: str
+    name: str
+    parameters: dict[str, Any]
+    changed: tuple[str, ...] = attrs.field(default=(), converter=tuple)
+    code: str = ""
+    definition: dict[str, Any] = attrs.field(factory=dict)
+
+    @cached_property
+    def id(self) -> str:
+        return digest([self.role, self.name, self.parameters, self.code])
+
+
+@attrs.frozen(eq=False)
+class Unit:
+    """What is computed, stored and resumed as one.
+
+    `kind` is truth, occupancy, test, cell, metric or estimates.
+    """
+
+    kind: str
+    parts: tuple[Part, ...]
+    start_time: float | None = None
+
+    @cached_property
+    def key(self) -> str:
+        return digest([self.kind, sorted(part.id for part in self.parts), self.start_time])
+
+    @cached_property
+    def labels(self) -> dict[str, Any]:
+        """The columns that name this unit in a table."""
+        names: dict[str, Any] = {part.role: part.name for part in self.parts if part.role in PLUGIN_ROLES}
+        return names if self.start_time is None else names | {"start_time": self.start_time}
+
+    @cached_property
+    def parameters(self) -> dict[str, Any]:
+        return {key: value for part in self.parts for key, value in part.parameters.items()}
+
+    @property
+    def changed(self) -> dict[str, Any]:
+        return {key: part.parameters.get(key) for part in self.parts for key in part.changed}
+
+    def part(self, role: str) -> Part:
+        return next(part for part in self.parts if part.role == role)
+
+    def __str__(self) -> str:
+        details = {key: value for key, value in self.labels.items() if key not in PLUGIN_ROLES} | self.changed
+        names = [self.labels[role] for role in PLUGIN_ROLES if role in self.labels]
+        return " ".join([*names, *(f"{key}={value}" for key, value in details.items())])
+
+
+def shown_keys(units: Iterable[Unit]) -> list[str]:
+    """The parameters that are worth a column: those overridden, and those that tell results apart."""
+    parts = {(part.id, part.changed): part for unit in units for part in unit.parts}.values()
+    keys = {key for part in parts for key in part.changed}
+    first: dict[tuple[str, str], Part] = {}
+    for part in parts:
+        keys.update(differences(first.setdefault((part.role, part.name), part), part))
+    return sorted(keys)
+
+
+def differences(one: Part, other: Part) -> list[str]:
+    keys = sorted({*one.parameters, *other.parameters})
+    return [key for key in keys if one.parameters.get(key) != other.parameters.get(key)]

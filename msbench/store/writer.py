@@ -1,0 +1,170 @@
+"""Writing to a store, safely beside other writers."""
+
+import os
+import uuid
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import attrs
+import filelock
+import numpy as np
+import pyarrow as pa
+
+from msbench.core.errors import StoreError, warn
+from msbench.core.moments import Moments
+from msbench.store.catalogue import Run
+from msbench.store.files import SCRATCH, DamagedFile, read_table, write_json, write_table
+from msbench.store.folder import FORMAT, MARKER, Folder
+from msbench.store.units import SUMMARIES, Unit
+
+LOCK = ".lock"
+
+
+@attrs.frozen(eq=False)
+class Contribution:
+    """What one block of replicates adds to one unit."""
+
+    moments: Moments | None = None
+    tables: dict[str, pa.Table] = attrs.field(factory=dict)
+    calls: int = 0
+    failed: int = 0
+
+
+def require_usable(root: Path) -> None:
+    """Refuse a place that is neither a store nor empty."""
+    if root.exists() and not root.is_dir():
+        raise StoreError(f"{root} is a file. A store is a folder: choose another name.")
+    names = set(os.listdir(root)) if root.exists() else set()
+    if names - {SCRATCH, LOCK, ".DS_Store"} and not (root / MARKER).exists():
+        raise StoreError(
+            f"{root} holds other files and is not a msbench store. Choose a new or empty folder."
+        )
+
+
+class Writer(Folder):
+    """A store opened for writing, and created if need be."""
+
+    def __init__(self, root: str | Path) -> None:
+        root = Path(root).expanduser()
+        try:
+            require_usable(root)
+            root.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise StoreError(f"Cannot create the store {root}: {error.strerror}.") from None
+        if not (root / MARKER).exists():
+            write_json(root / MARKER, root, {"format": FORMAT})
+        super().__init__(root)
+        self._lock = filelock.FileLock(root / LOCK)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        try:
+            with self._lock:
+                if self._lock.lock_counter == 1:
+                    self.refresh()
+                yield
+        except OSError as error:
+            raise StoreError(f"Cannot write to {self.root}: {error}.") from None
+
+    def register(self, wanted: list[tuple[Unit, int]], details: dict[str, Any], batch: str) -> Run:
+        """Record a run, and set aside the results that it makes stale."""
+        with self.locked():
+            before = self.catalogue.current
+            sequence = 1 + max((run.sequence for run in self.catalogue.runs), default=0)
+            created = datetime.now(UTC).isoformat(timespec="seconds")
+            name = f"{sequence:05d}-{uuid.uuid4().hex[:8]}"
+            run = Run(name, sequence, batch, wanted, {"created": created, **details})
+            self.record(run)
+            moved = self.arrange()
+        stale = [unit for key, unit in before.items() if key in moved and key not in self.catalogue.current]
+        reasons = Counter(
+            self.catalogue.why_stale(unit) for unit in stale if unit.kind in ("cell", "test", "metric")
+        )
+        if reasons:
+            warn(
+                f"Earlier results in {self.root} no longer match ({'; '.join(list(reasons)[:3])}). They are kept "
+                "apart as stale: `msbench status` lists them, and `msbench prune` removes them."
+            )
+        return run
+
+    def record(self, run: Run) -> None:
+        with self.locked():
+            write_json(self.root / "runs" / f"{run.name}.json", self.root, run.to_json())
+            self._listing = None
+            self.refresh()
+
+    def arrange(self) -> set[str]:
+        """Keep only current results in the tables' folders, for readers that know nothing of runs."""
+        moved = set()
+        for path, key in self.files():
+            home = self.home(path.parent.name, key).with_name(path.name)
+            if home != path:
+                home.parent.mkdir(parents=True, exist_ok=True)
+                os.replace(path, home)
+                moved.add(key)
+        for leftover in (self.root / SCRATCH).glob("*"):
+            if datetime.now().timestamp() - leftover.stat().st_mtime > 3600:
+                leftover.unlink(missing_ok=True)
+        return moved
+
+    def commit(self, unit: Unit, first: int, end: int, block: Contribution) -> None:
+        """Add replicates `first` to `end - 1`, unless another run has. The state file, written last, decides."""
+        with self.locked():
+            done = self.progress(unit, with_sums=True)
+            if done.replicates != first:
+                return
+            moments = block.moments
+            if moments is not None and done.sums is not None:
+                moments = Moments(done.sums).merge(moments)
+            for name, table in block.tables.items():
+                write_table(self.home(name, unit.key, first), self.root, table, {"replicates": end - first})
+            footer = {
+                "replicates": end,
+                "blocks": [*done.blocks, *((name, first) for name in block.tables)],
+                "shape": None if moments is None else moments.sums.shape,
+                "calls": done.calls + block.calls,
+                "failed": done.failed + block.failed,
+            }
+            sums = np.empty(0) if moments is None else moments.sums.ravel()
+            write_table(self.home("state", unit.key), self.root, pa.table({"sums": sums}), footer)
+
+    def write_summary(
+        self, unit: Unit, table: pa.Table, replicates: int, footer: Mapping[str, Any] = {}
+    ) -> None:
+        with self.locked():
+            path = self.home(SUMMARIES[unit.kind], unit.key)
+            write_table(path, self.root, table, {"replicates": replicates, **footer})
+
+    def discard(self, keys: set[str]) -> int:
+        """Remove all files of these units, state first. Returns the bytes freed."""
+        freed = 0
+        with self.locked():
+            for path, key in sorted(self.files(), key=lambda pair: pair[0].parent.name != "state"):
+                if key in keys:
+                    freed += path.stat().st_size
+                    path.unlink()
+        return freed
+
+    def repair(self, units: list[Unit]) -> None:
+        """Read all files of these units, and drop what is damaged so that it is computed again."""
+        damaged = set()
+        with self.locked():
+            for unit in units:
+                try:
+                    self.progress(unit, with_sums=True)
+                    for path in self.block_files(unit):
+                        read_table(path)
+                except DamagedFile as error:
+                    warn(f"{error.problem}; recomputing {unit}.")
+                    damaged.add(unit.key)
+                try:
+                    if unit.kind in SUMMARIES:
+                        self.summarised(unit, verify=True)
+                except DamagedFile as error:
+                    warn(f"{error.problem}; recomputing it.")
+                    self.find(SUMMARIES[unit.kind], unit.key).unlink()
+            self.discard(damaged)

@@ -1,0 +1,140 @@
+"""A study's keys, and how a named study, a file, keywords and sweeps combine into jobs."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from msbench.core import fields
+from msbench.core.errors import ConfigError, unknown
+from msbench.core.parameters import flatten
+from msbench.core.yaml_files import is_yaml_path, packaged, read_yaml
+
+MAX_REPLICATES = 10_000_000
+MAX_TIMES = 10_000
+MAX_JOBS = 10_000
+AXES = ("scenario", "estimator", "test", "metric", "start_time")
+OWNERS = ("scenario", "estimator", "test", "metric", "inference")
+
+
+def _times(value: Any, name: str) -> tuple[float, ...]:
+    times = fields.to_sorted_numbers(value, name)
+    if not 1 <= len(times) <= MAX_TIMES or times[0] < 0:
+        raise ConfigError(f"{name} must hold 1 to {MAX_TIMES:,} times, none negative.")
+    return times
+
+
+def _start_times(value: Any, name: str) -> tuple[float, ...]:
+    times = []
+    for item in fields.as_tuple(value):
+        if isinstance(item, str) and item in packaged("start_time"):
+            times.extend(read_yaml(packaged("start_time")[item])["start_time"])
+        elif isinstance(item, str) and item[:1].isalpha():
+            raise unknown(name, item, [*packaged("start_time"), "any number"])
+        else:
+            times.append(item)
+    return _times(times, name)
+
+
+def _plugins(value: Any, name: str) -> tuple[Any, ...]:
+    return () if value is None else fields.as_tuple(value)
+
+
+@attrs.frozen(kw_only=True)
+class Job:
+    """One point of a sweep. `docs/configuration.md` explains each key."""
+
+    scenario: tuple[Any, ...] = fields.converted(_plugins)
+    estimator: tuple[Any, ...] = fields.converted(_plugins)
+    test: tuple[Any, ...] = fields.converted(_plugins)
+    metric: tuple[Any, ...] = fields.converted(_plugins)
+    start_time: tuple[float, ...] = fields.converted(_start_times)
+    replicates: int = fields.whole(at_most=MAX_REPLICATES)
+    seed: int = fields.whole(0, at_least=0)
+    n_times: int = fields.whole(800, at_least=2, at_most=MAX_TIMES)
+    times: tuple[float, ...] | None = fields.converted(_times, None)
+    time_range: tuple[float, ...] | None = fields.converted(_times, None)
+    keep_times: tuple[float, ...] | None = fields.converted(_times, None)
+    truth: str = fields.choice("auto", "exact", "simulated")
+    truth_paths: int = fields.whole(500_000, at_least=100, at_most=10**9)
+    block_size: int = fields.whole(1000, at_most=10_000)
+    target_mcse: float | None = fields.number(None, above=0)
+    target_metric: str = attrs.field(default="bias", converter=str)
+    max_replicates: int = fields.whole(100_000, at_most=MAX_REPLICATES)
+    parameters: dict[str, Any] = attrs.field(factory=dict)
+
+    def __attrs_post_init__(self) -> None:
+        if not self.scenario or not (self.estimator or self.test):
+            raise ConfigError("A study needs a scenario, and an estimator or a test.")
+        if self.time_range is not None and len(self.time_range) != 2:
+            raise ConfigError("time_range must be two times, such as [300,3000].")
+        if self.target_mcse is not None and self.max_replicates < self.replicates:
+            raise ConfigError(
+                f"max_replicates ({self.max_replicates}) is below replicates ({self.replicates})."
+            )
+
+
+KEYS = tuple(field.name for field in attrs.fields(Job))
+
+
+def is_parameter(key: str) -> bool:
+    return "." in key and key.split(".")[0] in OWNERS
+
+
+def combine(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`base` with `changes` on top. A key that is set is no longer swept."""
+    keys = dict(base)
+    parameters, sweep = dict(base.get("parameters", {})), dict(base.get("sweep", {}))
+    for name in ("parameters", "sweep"):
+        if not isinstance(changes.get(name) or {}, Mapping):
+            raise ConfigError(f"{name} must be a mapping of keys to values, not {changes[name]!r}.")
+    given = {key: value for key, value in changes.items() if key not in ("parameters", "sweep")}
+    for key, value in (given | flatten(changes.get("parameters") or {})).items():
+        if not is_parameter(key) and key not in KEYS:
+            raise unknown("key", key, [*KEYS, "sweep", *(f"{owner}.PARAMETER" for owner in OWNERS)])
+        (parameters if is_parameter(key) else keys)[key] = value
+        sweep.pop(key, None)
+    return keys | {"parameters": parameters, "sweep": sweep | dict(changes.get("sweep") or {})}
+
+
+def load_study(study: Any, inside: tuple[str, ...] = ()) -> dict[str, Any]:
+    """The keys of a study given by name, as a YAML file or as a mapping. It extends `quick` by default."""
+    if isinstance(study, Mapping):
+        content, folder = dict(study), Path()
+    elif not is_yaml_path(study) and str(study) not in packaged("study"):
+        raise unknown("study", study, [*packaged("study"), "FILE.yaml"])
+    else:
+        path = Path(study if is_yaml_path(study) else packaged("study")[str(study)])
+        if str(path.resolve()) in inside:
+            raise ConfigError(f"{path} extends itself.")
+        content, folder, inside = read_yaml(path), path.parent, (*inside, str(path.resolve()))
+    for key in ("scenario", "extends"):
+        if content.get(key) is not None:
+            beside = [
+                str(folder / item) if is_yaml_path(item) else item for item in fields.as_tuple(content[key])
+            ]
+            content[key] = beside if key == "scenario" else beside[0]
+    parent = content.pop("extends", "quick")
+    return combine({} if parent is None else load_study(parent, inside), content)
+
+
+def make_jobs(study: Any, changes: Mapping[str, Any]) -> list[Job]:
+    keys = combine(load_study(study), changes)
+    sweep = {key: fields.as_tuple(values) for key, values in keys.pop("sweep").items()}
+    for axis in AXES:  # cells are independent, so a swept axis is just a longer list
+        if axis in sweep:
+            keys[axis] = [item for value in sweep.pop(axis) for item in fields.as_tuple(value)]
+    if not 1 <= math.prod(map(len, sweep.values())) <= MAX_JOBS:
+        raise ConfigError(f"A sweep must have 1 to {MAX_JOBS:,} combinations.")
+    jobs = []
+    for values in itertools.product(*sweep.values()):
+        job = combine(keys, dict(zip(sweep, values, strict=True)))
+        del job["sweep"]
+        missing = [key for key in (*AXES, "replicates") if key not in job]
+        if missing:
+            raise ConfigError(f"The study needs {', '.join(missing)}.")
+        jobs.append(Job(**job))
+    return jobs

@@ -1,0 +1,152 @@
+"""Rebuilding one replicate's sample from a store's record."""
+
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from msbench.core import registry
+from msbench.core.arrays import locked
+from msbench.core.calls import run_test
+from msbench.core.errors import ConfigError, MsbenchError, UndefinedEstimate, unknown, warn
+from msbench.core.history import EventHistory
+from msbench.core.inference import Inference
+from msbench.core.parameters import override
+from msbench.store.files import read_table
+from msbench.store.folder import Folder
+from msbench.store.reader import Store
+from msbench.store.units import Part, Unit, shown_keys
+from msbench.study.blocks import draw_sample
+from msbench.study.choices import named
+from msbench.study.plan import describe
+
+
+def replay(
+    store: Store | str | Path, scenario: Any, replicate: int, parameters: Mapping[str, Any] | None = None
+) -> EventHistory:
+    """The very sample that a study's replicate saw, its tests' random numbers included.
+
+    Args:
+        scenario: its name in the store; or, if it is no installed plugin, as it was given to `run`.
+        parameters: values that pick one of a swept scenario's versions, such as `{"scenario.n": 200}`.
+    """
+    units, given = matching_units(store, scenario, parameters or {})
+    if not isinstance(replicate, int) or not 0 <= replicate < 2**32:
+        raise ConfigError(f"replicate must be a whole number from 0, not {replicate!r}.")
+    part = units[0].part("scenario")
+    return draw_sample(rebuild(part, given), part.name, units[0].parameters["seed"], replicate)
+
+
+def matching_units(
+    store: Store | str | Path, scenario: Any, parameters: Mapping[str, Any]
+) -> tuple[list[Unit], Any]:
+    """The current units of one version of a scenario, and the scenario itself if more than a name was given."""
+    current = list(Folder(store.path if isinstance(store, Store) else store).catalogue.current.values())
+    names = list(dict.fromkeys(unit.labels["scenario"] for unit in current))
+    name, given = (
+        (scenario, None)
+        if isinstance(scenario, str) and not scenario.endswith(("yaml", "yml"))
+        else named("scenario", scenario)[0]
+    )
+    if name not in names:
+        raise unknown("scenario in this store", name, names)
+    units = [unit for unit in current if unit.labels["scenario"] == name]
+    for key, value in parameters.items():
+        if not any(key in unit.parameters for unit in units):
+            raise unknown("parameter", key, shown_keys(units))
+        present = list(dict.fromkeys(str(unit.parameters[key]) for unit in units if key in unit.parameters))
+        units = [unit for unit in units if unit.parameters.get(key, value) == value]
+        if not units:
+            raise unknown(f"value of {key}", value, present)
+    if len({(unit.part("scenario").id, unit.parameters["seed"]) for unit in units}) > 1:
+        keys = [key for key in shown_keys(units) if key == "seed" or key.startswith("scenario.")]
+        raise ConfigError(
+            f"The store has several versions of {name}. Pick one by {', '.join(keys)}, as in --set {keys[0]}=VALUE."
+        )
+    return units, given
+
+
+def rebuild(part: Part, given: Any = None) -> Any:
+    """A plugin with the recorded parameters. Only installed plugins are loaded: a store holds no code."""
+    for base in [given] if given is not None else _bases(part):
+        try:
+            plugin = (
+                base
+                if describe(part.role, part.name, base).parameters == part.parameters
+                else _with(base, part)
+            )
+        except (MsbenchError, TypeError, ValueError):
+            continue
+        found = describe(part.role, part.name, plugin)
+        if found.parameters == part.parameters:
+            if found.code != part.code:
+                warn(
+                    f"The code of the {part.role} {part.name} has changed since the run, so results may differ."
+                )
+            return plugin
+    raise ConfigError(
+        f"The {part.role} {part.name} is not installed as it was run. Give it to msbench.replay in Python."
+    )
+
+
+def _bases(part: Part) -> list[Any]:
+    """The plugin of that name, or else any of the same class."""
+    found = []
+    for name in [part.name] if part.name in registry.entries(part.role) else registry.entries(part.role):
+        try:
+            found.append(registry.load_plugin(part.role, name))
+        except MsbenchError:
+            continue
+    return [plugin for plugin in found if type(plugin).__name__ == part.definition.get("class")]
+
+
+def _with(base: Any, part: Part) -> Any:
+    values = {key: value for key, value in part.definition.items() if key != "class"}
+    try:
+        return type(base)(**values)
+    except (MsbenchError, TypeError, ValueError):
+        return override(base, values, part.role)
+
+
+def repeat_calls(
+    store: Store | str | Path, scenario: Any, parameters: Mapping[str, Any], history: EventHistory
+) -> Iterator[tuple[str, str | Exception]]:
+    """Each call that the study made on this sample, with its answer in brief or what it raised."""
+    folder, space = Folder(store.path if isinstance(store, Store) else store), history.space
+    units = matching_units(store, scenario, parameters)[0]
+    for unit in units:
+        try:
+            if unit.kind == "test":
+                yield str(unit), _attempt(_p_values, rebuild(unit.part("test")), history, unit.start_time)
+            elif unit.kind == "cell":
+                estimator, inference = (
+                    rebuild(unit.part("estimator")),
+                    _with(Inference(), unit.part("inference")),
+                )
+                truth = Unit("truth", tuple(map(unit.part, ("scenario", "seed", "grid"))), unit.start_time)
+                table = read_table(folder.find("truth", truth.key))[0]
+                times = locked(np.unique(table["time"]))
+                for state in table["from_state"].unique().to_pylist():
+                    arguments = (inference, estimator, history, unit.start_time, space.index(state), times)
+                    yield f"{unit} from {state}", _attempt(_last_row, *arguments)
+        except ConfigError as error:
+            warn(str(error))
+
+
+def _p_values(test: Any, history: EventHistory, start: float) -> str:
+    return "p-values " + " ".join(f"{result.p_value:.4f}" for result in run_test(test, history, start))
+
+
+def _last_row(inference: Inference, *arguments: Any) -> str:
+    row = inference.estimate(*arguments).probability[-1]
+    return f"at time {arguments[-1][-1]:g}, " + " ".join(f"{value:.4f}" for value in row)
+
+
+def _attempt(function: Callable[..., str], *arguments: Any) -> str | Exception:
+    try:
+        return function(*arguments)
+    except UndefinedEstimate as reason:
+        return f"undefined, as {reason}"
+    except Exception as error:
+        return error

@@ -1,0 +1,305 @@
+"""Running a study: whatever the store lacks is computed, and committed block by block."""
+
+import math
+import time
+import uuid
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+import attrs
+import joblib
+
+from msbench.core import fields, registry
+from msbench.core.errors import ConfigError, PluginError, StoreError, warn
+from msbench.core.parameters import plain
+from msbench.store.files import read_table
+from msbench.store.reader import Store
+from msbench.store.units import Unit
+from msbench.store.writer import Writer
+from msbench.study.blocks import Block, Results
+from msbench.study.config import Job, make_jobs
+from msbench.study.fingerprints import versions
+from msbench.study.plan import Group, fix_replicates, make_plan
+from msbench.study.progress import ProgressBar
+from msbench.study.schedule import FIRST_ENDS, missing_blocks
+from msbench.study.summaries import largest_mcse, load_truths, write_summaries
+from msbench.study.workers import WorkersKeepDying, run_blocks
+
+SUMMARY_SECONDS = 60
+MAX_DEATHS = 3
+
+
+def _n_jobs(value: Any, name: str) -> int:
+    number = fields.to_number(value, name)
+    if number != int(number) or number == 0 or abs(number) > 1024:
+        raise ConfigError(
+            f"n_jobs must be a whole number from 1 to 1,024, or -1 for all cores, not {value!r}."
+        )
+    return joblib.effective_n_jobs(int(number))
+
+
+@attrs.frozen(kw_only=True)
+class Execution:
+    """How a study is run. None of it changes a result."""
+
+    store: Path = fields.converted(lambda value, _: Path(str(value)))
+    n_jobs: int = fields.converted(_n_jobs, -1)
+    scheduler: str | None = None
+    progress: bool = fields.flag(True)
+    retry_failed: bool = fields.flag(False)
+    command: str = ""
+    batch: str = attrs.field(factory=lambda: uuid.uuid4().hex)
+
+
+def default_store(study: Any) -> Path:
+    return Path("msbench-results") / ("study" if isinstance(study, Mapping) else Path(str(study)).stem)
+
+
+def run(
+    study: Any = "quick",
+    *,
+    store: str | Path | None = None,
+    n_jobs: int = -1,
+    scheduler: str | None = None,
+    progress: bool = True,
+    retry_failed: bool = False,
+    **keys: Any,
+) -> Store:
+    """Run what `store` still lacks of a study, and return the store.
+
+    Args:
+        study: a study's name, a YAML file or a mapping.
+        store: a folder; by default `msbench-results/` and the study's name.
+        n_jobs: worker processes; -1 uses every core.
+        scheduler: the address of a Dask scheduler to use in their place.
+        retry_failed: compute again the cells in which a plugin raised.
+        keys: any key of the study. `scenario`, `estimator`, `test` and `metric` take names, instances, or a
+            mapping of names to instances. `parameters={"scenario.n": 200}` overrides a parameter, and
+            `sweep={"scenario.n": [200, 500]}` tries each value.
+    """
+    shown = {"study": study, **keys, "store": str(store or default_store(study))}
+    execution = Execution(
+        store=shown["store"],
+        n_jobs=n_jobs,
+        scheduler=scheduler,
+        progress=progress,
+        retry_failed=retry_failed,
+        command=f"msbench.run({', '.join(f'{key}={value!r}' for key, value in shown.items())})",
+    )
+    jobs = make_jobs(study, keys)
+    return execute(jobs, make_plan(jobs), execution)
+
+
+def execute(jobs: list[Job], groups: list[Group], execution: Execution) -> Store:
+    _Runner(jobs, groups, execution).run()
+    return Store(execution.store)
+
+
+class _Runner:
+    def __init__(self, jobs: list[Job], groups: list[Group], execution: Execution) -> None:
+        self.groups, self.execution = groups, execution
+        self.writer = Writer(execution.store)
+        self.packages = {name: code for group in groups for name, code in group.packages.items()}
+        self.summarised: dict[Group, float] = defaultdict(lambda: -math.inf)
+        self.commits = 0
+        self._prepare()
+        used = {
+            unit.labels[kind] for unit in self._units() for kind in registry.GROUPS if kind in unit.labels
+        }
+        entries = [
+            entry
+            for kind in registry.GROUPS
+            for name in used
+            for entry in registry.entries(kind).get(name, ())
+        ]
+        details = {
+            "command": execution.command,
+            "config": [{key: value for key, value in plain(job).items() if key != "kind"} for job in jobs],
+            "versions": versions(set(map(registry.distribution, entries))),
+        }
+        self.record = self.writer.register(self._wanted(), details, execution.batch)
+        self.writer.repair(self._units())
+
+    def _units(self) -> list[Unit]:
+        return list({unit.key: unit for group in self.groups for unit in group.units()}.values())
+
+    def _wanted(self) -> list[tuple[Unit, int]]:
+        return [
+            (unit, 0 if unit.kind == "truth" else group.replicates)
+            for group in self.groups
+            for unit in group.units()
+        ]
+
+    def _prepare(self) -> None:
+        """A scenario's cells keep in step, so that estimators are always compared on the same samples."""
+        self.writer.repair([cell.unit for group in self.groups for cell in group.cells.values()])
+        raised = 0
+        for group in self.groups:
+            done = max(
+                (self.writer.progress(cell.unit).replicates for cell in group.cells.values()), default=0
+            )
+            if group.job.target_mcse is not None:
+                group.replicates = _checkpoint(group.job, done)
+            elif done > group.replicates:
+                raised = group.replicates = done
+            for cell in group.cells.values():
+                fix_replicates(cell, group.replicates)
+        if raised:
+            warn(f"The store already holds more replicates than asked for ({raised:,}); all are used.")
+        if self.execution.retry_failed:
+            self._discard(lambda unit: self.writer.progress(unit).failed > 0)
+
+    def _discard(self, condemned: Callable[[Unit], bool]) -> None:
+        """Remove cells and tests, with all that was derived from them."""
+        gone = [
+            {part.id for part in unit.parts} | {unit.start_time}
+            for unit in self._units()
+            if unit.kind in ("cell", "test") and condemned(unit)
+        ]
+        known = self.writer.catalogue.units.values()
+        self.writer.discard(
+            {u.key for u in known if any(ids <= {u.start_time, *(p.id for p in u.parts)} for ids in gone)}
+        )
+
+    def run(self) -> None:
+        with ProgressBar(self.execution.progress) as self.bar:
+            self.truths = {}
+            for group in self.groups:
+                self.bar.describe(f"True values of {group.name}")
+                self.truths[group] = load_truths(group, self.writer)
+            try:
+                self._complete()
+            except BaseException:
+                with suppress(StoreError, PluginError):
+                    self._summarise(self.groups)
+                raise
+        self._report()
+
+    def _complete(self) -> None:
+        deaths = 0
+        while True:
+            with self.writer.locked():
+                pairs = [
+                    (g, block)
+                    for g in self.groups
+                    for block in missing_blocks(g, self.truths[g], self.writer)
+                ]
+            if not pairs:
+                self._summarise(self.groups)
+                if not self._raise_targets():
+                    return
+                continue
+            # Every scenario's first block comes first, so that a broken plugin shows at once.
+            pairs.sort(key=lambda pair: pair[1].replicates.start > 0)
+            before = self.commits
+            try:
+                self._run(pairs)
+            except BrokenProcessPool:
+                deaths = 1 if self.commits > before else deaths + 1
+                if deaths >= MAX_DEATHS:
+                    raise WorkersKeepDying from None
+                warn("A worker died; its blocks are run again.")
+
+    def _run(self, pairs: list[tuple[Group, Block]]) -> None:
+        blocks = [block for _, block in pairs]
+        self.bar.add(sum(len(block.replicates) for block in blocks))
+        queues: dict[Group, list[int]] = defaultdict(list)
+        for number, (group, _) in enumerate(pairs):
+            queues[group].append(number)
+        opening = {number for number, block in enumerate(blocks) if block.replicates.start == 0}
+        waiting: dict[int, Results] = {}
+        execution = self.execution
+        with closing(run_blocks(blocks, self.packages, execution.n_jobs, execution.scheduler)) as finished:
+            for number, results in finished:
+                self.bar.advance(len(blocks[number].replicates))
+                waiting[number] = results
+                group = pairs[number][0]
+                # Blocks are merged in order, so that not even rounding depends on the workers.
+                while queues[group] and queues[group][0] in waiting:
+                    ready = queues[group].pop(0)
+                    self._commit(group, blocks[ready], waiting.pop(ready), last=not queues[group])
+                    if opening == {ready}:
+                        self._stop_if_hopeless()
+                    opening.discard(ready)
+
+    def _commit(self, group: Group, block: Block, results: Results, last: bool) -> None:
+        units = {unit.key: unit for unit in group.units()}
+        with self.writer.locked():
+            for key, contribution in results.items():
+                self.writer.commit(units[key], block.replicates.start, block.replicates.stop, contribution)
+        self.commits += 1
+        if last or time.monotonic() - self.summarised[group] > SUMMARY_SECONDS:
+            self._summarise([group])
+
+    def _summarise(self, groups: list[Group]) -> None:
+        for group in groups:
+            write_summaries(group, self.truths[group], self.writer)
+            self.summarised[group] = time.monotonic()
+
+    def _calls(self) -> dict[str, list[Unit]]:
+        """The cells of each estimator, and the units of each test."""
+        units = defaultdict(list)
+        for unit in self._units():
+            if unit.kind in ("cell", "test"):
+                role = "estimator" if unit.kind == "cell" else "test"
+                units[f"{role} {unit.labels[role]}"].append(unit)
+        return units
+
+    def _stop_if_hopeless(self) -> None:
+        for name, units in self._calls().items():
+            done = [self.writer.progress(unit) for unit in units]
+            if any(each.failed for each in done) and all(each.failed == each.calls for each in done):
+                path = next(path for unit in units for path in self.writer.block_files(unit, "failures"))
+                trace = read_table(path)[0]["traceback"][0].as_py().strip().splitlines()
+                self._discard(lambda unit, hopeless=units: unit in hopeless)  # type: ignore[misc]
+                place = next(
+                    (line.strip() for line in reversed(trace) if line.lstrip().startswith("File ")), ""
+                )
+                raise PluginError(
+                    f"The {name} failed on every sample, so the run was stopped.\n{place}\n{trace[-1]}"
+                )
+
+    def _raise_targets(self) -> bool:
+        raised = False
+        for group in self.groups:
+            job = group.job
+            if job.target_mcse is None or group.replicates >= job.max_replicates:
+                continue
+            if largest_mcse(group, job.target_metric, self.writer) > job.target_mcse:
+                group.replicates, raised = _checkpoint(job, group.replicates + 1), True
+                for cell in group.cells.values():
+                    fix_replicates(cell, group.replicates)
+        if raised:
+            self.record = attrs.evolve(self.record, wanted=self._wanted())
+            with self.writer.locked():
+                self.writer.record(self.record)
+                self.writer.arrange()
+        return raised
+
+    def _report(self) -> None:
+        for name, units in self._calls().items():
+            done = [self.writer.progress(unit) for unit in units]
+            if failed := sum(each.failed for each in done):
+                warn(
+                    f"The {name} failed in {failed:,} of {sum(each.calls for each in done):,} calls, which count as "
+                    f"undefined. `msbench status {self.writer.root}` shows why."
+                )
+        for group in self.groups:
+            job = group.job
+            if (
+                job.target_mcse
+                and (mcse := largest_mcse(group, job.target_metric, self.writer)) > job.target_mcse
+            ):
+                warn(f"{group.name} stopped at max_replicates with an MCSE of {mcse:.2g}, above target_mcse.")
+
+
+def _checkpoint(job: Job, at_least: int) -> int:
+    """The numbers of replicates at which `target_mcse` is checked grow by a quarter, whatever has been run."""
+    replicates = job.replicates
+    while replicates < at_least:
+        replicates = math.ceil(replicates * 1.25 / FIRST_ENDS[0]) * FIRST_ENDS[0]
+    return max(min(replicates, job.max_replicates), at_least)

@@ -1,0 +1,116 @@
+"""Running blocks through joblib: on local processes, or on a Dask cluster."""
+
+import importlib
+import os
+import socket
+import threading
+import time
+import warnings
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+import attrs
+import cloudpickle
+import joblib
+import threadpoolctl
+
+from msbench.core.errors import ConfigError, MsbenchError, PluginError
+from msbench.study.blocks import Block, Results
+from msbench.study.fingerprints import package_code
+
+CONNECT_SECONDS = 30
+
+
+def run_blocks(
+    blocks: list[Block], packages: Mapping[str, str], n_jobs: int, scheduler: str | None
+) -> Generator[tuple[int, Results], None, None]:
+    """Each block's position and results, as they finish."""
+    if scheduler is None and (n_jobs == 1 or len(blocks) == 1):
+        with threadpoolctl.threadpool_limits(1):
+            yield from ((number, block.run()) for number, block in enumerate(blocks))
+        return
+    if scheduler is None:
+        # Compile here, once, so that the workers find the kernels on disk.
+        attrs.evolve(blocks[0], replicates=blocks[0].replicates[:1]).run()
+    tasks = (
+        joblib.delayed(_run_block)(number, _pack(block), dict(packages), os.getpid())
+        for number, block in enumerate(blocks)
+    )
+    with _backend(n_jobs, scheduler), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=r".*tasks.*(cancelled|not used)")
+        yield from joblib.Parallel(return_as="generator_unordered", batch_size=1, max_nbytes=None)(tasks)
+
+
+def _pack(block: Block) -> bytes:
+    """As bytes, so that a worker that lacks a plugin can say so and need not crash."""
+    try:
+        return cloudpickle.dumps(block)
+    except Exception as error:
+        raise PluginError(f"A plugin cannot be sent to the workers ({error}). Use n_jobs=1.") from error
+
+
+@contextmanager
+def _backend(n_jobs: int, scheduler: str | None) -> Iterator[None]:
+    with ExitStack() as stack:
+        if scheduler is None:
+            stack.enter_context(joblib.parallel_config("loky", n_jobs=n_jobs, inner_max_num_threads=1))
+        else:
+            stack.enter_context(_connect(scheduler))
+            stack.enter_context(joblib.parallel_config("dask", n_jobs=-1, wait_for_workers_timeout=3600))
+        yield
+
+
+def _connect(scheduler: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ConfigError("scheduler= needs Dask: pip install 'dask[distributed]'.") from None
+    try:
+        client = Client(scheduler, timeout=CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise ConfigError(f"Cannot reach the Dask scheduler at {scheduler}: {error}") from None
+    lacking = [name for name, spec in client.run(importlib.util.find_spec, "msbench").items() if spec is None]
+    if lacking:
+        client.close()
+        raise PluginError(f"msbench is not installed on the Dask worker {', '.join(lacking)}.")
+    return client
+
+
+def _run_block(number: int, packed: bytes, packages: Mapping[str, str], parent: int) -> tuple[int, Results]:
+    _leave_with(parent)
+    for name, expected in packages.items():
+        worker = f"The worker on {socket.gethostname()} (process {os.getpid()})"
+        try:
+            importlib.import_module(name)
+        except ImportError as error:
+            raise PluginError(f"{worker} lacks {name} ({error}). Install it there.") from None
+        if package_code(name) != expected:
+            raise PluginError(
+                f"{worker} has another version of {name}. Install the same one, and restart it."
+            )
+    block = cloudpickle.loads(packed)
+    with threadpoolctl.threadpool_limits(1):
+        return number, block.run()
+
+
+@cache
+def _leave_with(parent: int) -> None:
+    """A local worker would otherwise outlive a parent that was killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.getppid() == parent:
+        threading.Thread(target=watch, daemon=True).start()
+
+
+class WorkersKeepDying(MsbenchError):
+    def __init__(self) -> None:
+        super().__init__(
+            "Workers keep dying: memory may have run out, or a plugin crashes the interpreter. "
+            "What was finished is kept. Try fewer n_jobs, or n_jobs=1 to see the crash."
+        )
