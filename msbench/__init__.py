@@ -1,7 +1,7 @@
 """Compare estimators of multi-state transition probabilities, and apply them to your data.
 
 The names here are the public API, with those of `msbench.scenarios`, `msbench.estimators`,
-`msbench.markov_tests`, `msbench.metrics`, `msbench.report` and `msbench.testing`.
+`msbench.markov_tests`, `msbench.report` and `msbench.testing`.
 """
 
 import importlib
@@ -44,6 +44,8 @@ __all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("estimators", "markov_tests", "report", "scenarios", "testing"):
+        return importlib.import_module(f"msbench.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'msbench' has no attribute '{name}'")
     return getattr(importlib.import_module(f"msbench.{_HOMES[name]}"), name)

@@ -1,6 +1,7 @@
 """`key=value` arguments, in Hydra's grammar, as overrides of the config in `conf/`."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -31,7 +32,7 @@ def parse(word: str) -> Override:
         raise ConfigError(f"'{word}' is not of the form key=value.")
     is_file = value.lower().endswith((".yaml", ".yml")) and not value.startswith("[")
     if (key in _PATHS or is_file) and not value.startswith(("'", '"')):  # a path may hold any character
-        value = ",".join(map(quoted, value.split(",") if is_file else [value]))
+        value = ",".join(map(quoted, value.split(",") if is_file and not Path(value).exists() else [value]))
     try:
         parsed = OverridesParser.create().parse_override(
             f"{key if key.startswith(('hydra', '+hydra')) else 'key'}={value}"

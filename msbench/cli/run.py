@@ -122,9 +122,12 @@ def _conclude(store: Path, with_report: bool) -> None:
             "Ratio to the best in each scenario": overall(league).drop(columns=["mean_mcse", "worst_mcse"]),
         }
         print(titled(tables))
-    for caution in cautions(results, league, results.store.status()):
+    cautioned = cautions(results, league)
+    for caution in cautioned:
         warn(caution)
     where = (
-        f"Report: {write_page(results, league)}" if with_report else f"For a report: msbench report {store}"
+        f"Report: {write_page(results, league, cautioned)}"
+        if with_report
+        else f"For a report: msbench report {store}"
     )
     shared.say(f"Results: {store}\n{where}")

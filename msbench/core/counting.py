@@ -6,7 +6,7 @@ import numpy as np
 
 from msbench.core.arrays import Bools, Floats, Ints, locked
 from msbench.core.history import EventHistory
-from msbench.core.jit import kernel
+from msbench.core.jit import helper, kernel
 
 
 class Counts(NamedTuple):
@@ -121,7 +121,7 @@ def _index(
     return time, kind, slot, first, end, event_row
 
 
-@kernel
+@helper
 def _rows(transition: Ints, exit: Floats, order: Ints) -> tuple[Floats, Ints, Ints]:
     time, kind = np.empty(order.size), np.empty(order.size, np.int64)
     size = tied_from = 0
@@ -146,14 +146,14 @@ def _rows(transition: Ints, exit: Floats, order: Ints) -> tuple[Floats, Ints, In
     return time[:size], kind[:size], event_row
 
 
-@kernel
+@helper
 def _find(values: Ints, place: int, wanted: int) -> int:
     while values[place] != wanted:
         place += 1
     return place
 
 
-@kernel
+@helper
 def _first_after(values: Floats, low: int, high: int, limit: float) -> int:
     """The first place in sorted `values[low:high]` that holds more than `limit`."""
     if low == high or values[low] > limit:
@@ -226,7 +226,7 @@ def _count_in_states(
     return counts[:-1]
 
 
-@kernel
+@helper
 def _first_reached(times: Floats, moment: float) -> int:
     """The first place in sorted `times` at or after `moment`. Grids are mostly even, so guess first."""
     if moment <= times[0]:

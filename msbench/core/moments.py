@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msbench.core.arrays import Floats
+from msbench.core.arrays import Floats, locked
 from msbench.core.jit import kernel
 
 
@@ -35,7 +35,7 @@ class Moments:
         if array.shape[1:] != self.sums.shape[1:]:
             raise ValueError(f"expected replicates of shape {self.sums.shape[1:]}, not {array.shape[1:]}")
         flat = self.sums.reshape(5, -1)
-        _merge(flat, _central_sums(array.reshape(len(array), flat.shape[1])))
+        _merge(flat, _central_sums(locked(array.reshape(len(array), flat.shape[1]))))
 
     def merge(self, other: "Moments") -> "Moments":
         if other.sums.shape != self.sums.shape:

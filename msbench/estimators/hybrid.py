@@ -14,10 +14,16 @@ from msbench.core.errors import ConfigError
 from msbench.core.history import EventHistory
 from msbench.core.interfaces import MarkovTest
 from msbench.core.parameters import override
-from msbench.core.registry import load_plugin
+from msbench.core.registry import entries, load_plugin
 from msbench.core.results import Decision, Estimate
 from msbench.core.states import StateSpace, Transition, to_transition
 from msbench.estimators.aalen_johansen import ProductEstimator
+
+
+def _test_of_kind(kind: str) -> MarkovTest:
+    """A store records a test by its name, or else by that of its class."""
+    names = [name for name, claims in entries("test").items() if claims[0].attr == kind]
+    return load_plugin("test", kind if kind in entries("test") or not names else names[0])
 
 
 def _test(value: Any, name: str) -> MarkovTest:
@@ -25,7 +31,7 @@ def _test(value: Any, name: str) -> MarkovTest:
         return load_plugin("test", value)
     if isinstance(value, Mapping) and "kind" in value:
         options = {key: option for key, option in value.items() if key != "kind"}
-        return override(load_plugin("test", value["kind"]), options, name)
+        return override(_test_of_kind(value["kind"]), options, name)
     if not isinstance(value, MarkovTest):
         raise ConfigError(f"{name} must be a Markov test or the name of one, not {value!r}.")
     return value

@@ -8,7 +8,7 @@ from msbench.core.arrays import Floats, Ints
 from msbench.core.counting import count_events, event_index
 from msbench.core.errors import ConfigError
 from msbench.core.history import EventHistory
-from msbench.core.jit import kernel
+from msbench.core.jit import helper, kernel
 
 MAX_WORK = 2e10
 
@@ -83,7 +83,7 @@ def _propagate(
     return variance
 
 
-@kernel
+@helper
 def _sum_of_squares(values: Floats) -> float:
     total = 0.0
     for value in values:
@@ -91,7 +91,7 @@ def _sum_of_squares(values: Floats) -> float:
     return total
 
 
-@kernel
+@helper
 def _step(
     p: Floats,
     influence: Floats,
@@ -131,7 +131,7 @@ def _step(
     return end
 
 
-@kernel
+@helper
 def _slopes(
     first: int, end: int, at_risk: Floats, member: Floats, rows: tuple, stays: tuple, leaving: Ints
 ) -> Floats:

@@ -8,7 +8,7 @@ from msbench.core.arrays import Floats, Ints, locked
 from msbench.core.counting import count_events, landmark_counts
 from msbench.core.errors import UndefinedEstimate
 from msbench.core.history import EventHistory
-from msbench.core.jit import kernel
+from msbench.core.jit import helper, kernel
 from msbench.core.results import Estimate, Increments
 
 
@@ -115,7 +115,7 @@ def _propagate(
 ) -> tuple[Floats, Floats, int]:
     """Carry the row `p` and its covariance `v` through all steps, and read them off at `times`."""
     probability, variance = np.empty((times.size, p.size)), np.empty((times.size, p.size))
-    row = scaled = 0
+    row = scaled = np.int64(0)  # a literal 0 would compile the helpers twice
     for output in range(times.size + 1):
         limit = times[output] if output < times.size else np.inf  # to the end, so that all ties are scaled
         while row < time.size and time[row] <= limit:
@@ -150,7 +150,7 @@ def _propagate(
     return probability, variance, scaled
 
 
-@kernel
+@helper
 def _tied_step(
     p: Floats,
     v: Floats,
@@ -162,38 +162,56 @@ def _tied_step(
     targets: Ints,
 ) -> tuple[int, bool]:
     """One step for all transitions at `time[first]`. Gives the next row, and whether any was scaled."""
-    end = first
+    end, too_large = first, False
     leaving = np.zeros(p.size)
     while end < time.size and time[end] == time[first]:
         leaving[origins[transition[end]]] += terms[0, end]
+        too_large |= leaving[origins[transition[end]]] > 1 + 1e-12
         end += 1
-    step = np.diag(np.where(leaving > 1 - 1e-14, 0.0, 1 - leaving))
     for row in range(first, end):
         terms[0, row] /= max(leaving[origins[transition[row]]], 1.0)
-        step[origins[transition[row]], targets[transition[row]]] = terms[0, row]
-    v[:] = _times(_times(v, step).T, step)
+    step = (transition[first:end], terms[0][first:end], leaving, origins, targets, np.empty(p.size))
+    for _ in range(2):  # M' V M, as V is symmetric
+        for i in range(p.size):
+            _move(v[i], *step)
+        for i in range(p.size):
+            for j in range(i):
+                v[i, j], v[j, i] = v[j, i], v[i, j]
     for row in range(first, end):
-        g, j = origins[transition[row]], targets[transition[row]]
         for other in range(first, end):
-            if origins[transition[other]] == g:
-                k, both = targets[transition[other]], terms[1, row] * terms[1, other]
-                added = p[g] * p[g] * terms[0, row] * ((row == other) - terms[0, other])
-                added *= both * terms[3, row] + (1 - both) * terms[2, row]
-                v[g, g] += added
-                v[j, k] += added
-                v[g, k] -= added
-                v[j, g] -= added
-    p[:] = _times(p.reshape(1, -1), step)[0]
-    return end, leaving.max() > 1 + 1e-12
+            _add_covariance(v, p, row, other, transition, terms, origins, targets)
+    _move(p, *step)
+    return end, too_large
 
 
-@kernel
-def _times(left: Floats, sparse: Floats) -> Floats:
-    """The matrix product, skipping the many zeros on the right."""
-    product = np.zeros(left.shape)
-    for g in range(len(sparse)):
-        for j in range(len(sparse)):
-            if sparse[g, j] != 0:
-                for i in range(len(left)):
-                    product[i, j] += left[i, g] * sparse[g, j]
-    return product
+@helper
+def _add_covariance(
+    v: Floats, p: Floats, row: int, other: int, transition: Ints, terms: Floats, origins: Ints, targets: Ints
+) -> None:
+    g, j, k = origins[transition[row]], targets[transition[row]], targets[transition[other]]
+    if origins[transition[other]] == g:
+        both = terms[1, row] * terms[1, other]
+        added = p[g] * p[g] * terms[0, row] * ((row == other) - terms[0, other])
+        added *= both * terms[3, row] + (1 - both) * terms[2, row]
+        v[g, g] += added
+        v[j, k] += added
+        v[g, k] -= added
+        v[j, g] -= added
+
+
+@helper
+def _move(
+    values: Floats,
+    transition: Ints,
+    size: Floats,
+    leaving: Floats,
+    origins: Ints,
+    targets: Ints,
+    before: Floats,
+) -> None:
+    """Multiply a row vector by the step's matrix, in place."""
+    for g in range(values.size):
+        before[g] = values[g]
+        values[g] *= 0.0 if leaving[g] > 1 - 1e-14 else 1 - leaving[g]
+    for row in range(size.size):
+        values[targets[transition[row]]] += size[row] * before[origins[transition[row]]]

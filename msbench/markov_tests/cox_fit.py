@@ -3,7 +3,7 @@
 import numpy as np
 
 from msbench.core.arrays import Bools, Floats, Ints
-from msbench.core.jit import kernel
+from msbench.core.jit import helper, kernel
 
 REASONS = (
     "",
@@ -46,7 +46,7 @@ def fit_cox(
     return 0, beta / scale, 1 / (np.sqrt(information) * scale)
 
 
-@kernel
+@helper
 def _exceeded(x: Floats, low: Ints, high: Ints, died: Bools, n_times: int, sign: float) -> bool:
     """Whether someone at risk at some event has a larger `sign * x` than the subject who had it.
 
@@ -68,7 +68,7 @@ def _exceeded(x: Floats, low: Ints, high: Ints, died: Bools, n_times: int, sign:
     return False
 
 
-@kernel
+@helper
 def _newton(x: Floats, low: Ints, high: Ints, died: Bools, n_times: int, efron: bool) -> tuple[float, float]:
     """The root of the score, which falls in beta: Newton's steps, kept inside a shrinking bracket."""
     beta, lower, upper = 0.0, -np.inf, np.inf
@@ -85,7 +85,7 @@ def _newton(x: Floats, low: Ints, high: Ints, died: Bools, n_times: int, efron: 
     return beta, np.nan
 
 
-@kernel
+@helper
 def _score(
     x: Floats, low: Ints, high: Ints, died: Bools, n_times: int, efron: bool, beta: float
 ) -> tuple[float, float]:
@@ -123,7 +123,7 @@ def _score(
     return score, information
 
 
-@kernel
+@helper
 def _direct_sums(
     x: Floats, low: Ints, high: Ints, died: Bools, place: int, beta: float
 ) -> tuple[float, float, float, float, float, float]:

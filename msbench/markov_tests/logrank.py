@@ -68,6 +68,8 @@ class LogRankTest(MarkovTest):
         draws: of the wild bootstrap.
         n_grid: how many equally spaced grid times span the study.
         grid: the times to use in their place.
+        extra_times: more grid times, such as early ones.
+        include_start: whether the start time itself is a grid time.
         min_weight: grid times of this weight or less are left out; 0 keeps all that have a statistic.
         weight_events: whether the weight counts later events of the `tested` transition or of `all`.
         strict: whether a draw that equals the statistic is left out of the p-value, as in mstate.
@@ -77,6 +79,8 @@ class LogRankTest(MarkovTest):
     draws: int = fields.whole(500, at_most=100_000)
     n_grid: int = fields.whole(60, at_least=2, at_most=1000)
     grid: tuple[float, ...] | None = fields.converted(fields.to_sorted_numbers, None)
+    extra_times: tuple[float, ...] = fields.converted(fields.to_sorted_numbers, ())
+    include_start: bool = fields.flag(False)
     min_weight: float = fields.number(2.5, at_least=0)
     weight_events: str = fields.choice("tested", "all")
     strict: bool = fields.flag(False)
@@ -88,10 +92,11 @@ class LogRankTest(MarkovTest):
         if not time.size or time[-1] <= start:
             return TestResult(reason="no events after the start time")
         # A grid time's statistic does not depend on the start time, so one bootstrap serves them all.
+        test = self._from(start)
         grid, largest, p_value = history.shared(
-            (self, "maxima", transition), lambda: self._maxima(history, transition)
+            (test, transition, "maxima"), lambda: test._maxima(history, transition)
         )
-        first = grid.searchsorted(start, side="right")
+        first = grid.searchsorted(start, side="left" if self.include_start else "right")
         if first == grid.size:
             return TestResult(reason=NO_GRID_TIME)
         return TestResult(float(largest[first]), float(p_value[first]))
@@ -100,9 +105,9 @@ class LogRankTest(MarkovTest):
         """All that lies behind `test`, or None where it gives no p-value."""
         if self.test(history, start, transition).reason:
             return None
-        grid, sums, covariance, resampled = self._scores(history, transition)
+        grid, sums, covariance, resampled = self._from(start)._scores(history, transition)
         chi_square, rank = kernels.chi_squares(sums[:-1, :, None].copy(), covariance)
-        keep = (rank > 0) & (grid > start)
+        keep = (rank > 0) & (grid >= start if self.include_start else grid > start)
         variance = np.diagonal(covariance).T
         deviation = np.sqrt(np.where(variance > 0, variance, np.nan))
         resampled = np.concatenate([resampled, -resampled.sum(axis=0, keepdims=True)])
@@ -115,6 +120,9 @@ class LogRankTest(MarkovTest):
             self.strict,
         )
 
+    def _from(self, start: float) -> "LogRankTest":
+        return attrs.evolve(self, extra_times=(*self.extra_times, start)) if self.include_start else self
+
     def _maxima(self, history: EventHistory, transition: int) -> tuple[Floats, Floats, Floats]:
         grid, sums, covariance, resampled = self._scores(history, transition)
         observed, rank = kernels.chi_squares(sums[:-1, :, None].copy(), covariance)
@@ -125,12 +133,13 @@ class LogRankTest(MarkovTest):
 
     def _on_grid(self, history: EventHistory) -> tuple[Floats, Array, Floats]:
         grid = np.linspace(0, history.horizon, self.n_grid) if self.grid is None else np.array(self.grid)
+        grid = np.union1d(grid, self.extra_times) if self.extra_times else grid
         stays = (history.subject, history.origin, history.entry, history.exit)
         return grid, *kernels.states_on_grid(*stays, grid, len(history.space))
 
     def _scores(self, history: EventHistory, transition: int) -> Scores:
         grid, states, sizes = history.shared(
-            ("log-rank grid", self.n_grid, self.grid), lambda: self._on_grid(history)
+            ("log-rank grid", self.n_grid, self.grid, self.extra_times), lambda: self._on_grid(history)
         )
         qualifying, risk = _qualifying(history, transition), risk_sets(history, transition)
         who, events = history.subject[risk.stay], event_order(history, risk)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from msbench.core.arrays import Array, Floats, Ints
-from msbench.core.jit import kernel
+from msbench.core.jit import helper, kernel
 
 
 @kernel
@@ -98,7 +98,7 @@ def event_scores(
     return scores, sums, covariance
 
 
-@kernel
+@helper
 def _shares(
     states: Array,
     qualifying: Ints,
@@ -146,7 +146,7 @@ def chi_squares(sums: Array, covariance: Floats) -> tuple[Floats, Ints]:
     return result, rank
 
 
-@kernel
+@helper
 def _cholesky_row(root: Floats, matrix: Floats, a: int) -> float:
     left = matrix[a, a]
     for b in range(a):

@@ -3,6 +3,7 @@
 import attrs
 import numpy as np
 
+from msbench.core import fields
 from msbench.core.arrays import Floats
 from msbench.core.batch import Totals
 from msbench.core.interfaces import Metric
@@ -50,3 +51,29 @@ class RootMeanSquaredError(Metric):
 
     def summarise(self, totals: Totals) -> tuple[Floats, Floats]:
         return root(totals.error.variance + totals.error.mean**2, mean_square_mcse(totals))
+
+
+@attrs.frozen
+class MeanSquaredError(Metric):
+    """The mean of the squared errors."""
+
+    def summarise(self, totals: Totals) -> tuple[Floats, Floats]:
+        return totals.error.central(2) + totals.error.mean**2, mean_square_mcse(totals)
+
+
+@attrs.frozen
+class EmpiricalStandardError(Metric):
+    """The standard deviation of the estimates.
+
+    Attributes:
+        robust: take the MCSE from the fourth moment. By default it is rsimsum's, for normal estimates.
+    """
+
+    robust: bool = fields.flag(False)
+
+    def summarise(self, totals: Totals) -> tuple[Floats, Floats]:
+        error = totals.error
+        return root(
+            error.variance,
+            variance_mcse(error) if self.robust else error.variance * np.sqrt(2 / (error.n - 1)),
+        )

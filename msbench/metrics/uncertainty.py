@@ -1,13 +1,17 @@
 """Metrics of an estimator's own standard errors and intervals."""
 
+from typing import ClassVar
+
 import attrs
 import numpy as np
 
+from msbench.core import fields
 from msbench.core.arrays import Floats
 from msbench.core.batch import Batch, Totals
 from msbench.core.interfaces import Metric
 from msbench.core.jit import kernel
 from msbench.core.moments import Moments
+from msbench.metrics.accuracy import EmpiricalStandardError, root
 
 
 def covers(batch: Batch, value: Floats) -> Floats:
@@ -47,3 +51,82 @@ class Coverage(Metric):
         shift = totals.error.mean / spread
         slope = (np.exp(-((shift - 1.96) ** 2) / 2) - np.exp(-((shift + 1.96) ** 2) / 2)) / np.sqrt(2 * np.pi)
         return value, totals.with_truth_error(mcse, slope / spread)
+
+
+@attrs.frozen
+class BiasEliminatedCoverage(Metric):
+    """The share of confidence intervals that hold the mean estimate."""
+
+    needs_mean: ClassVar[bool] = True
+
+    def measure(self, batch: Batch) -> Floats:
+        assert batch.mean is not None
+        return covers(batch, batch.mean)
+
+    def summarise(self, totals: Totals) -> tuple[Floats, Floats]:
+        return share(totals.measured)
+
+
+@attrs.frozen
+class SimultaneousCoverage(Metric):
+    """The share of replicates whose limits have held the truth at every output time so far.
+
+    Times without limits, such as those outside a band, are passed over.
+    """
+
+    def measure(self, batch: Batch) -> Floats:
+        covered = covers(batch, batch.truth)
+        return np.where(np.isnan(covered), np.nan, np.fmin.accumulate(covered, axis=2))
+
+    def summarise(self, totals: Totals) -> tuple[Floats, Floats]:
+        return share(totals.measured)
+
+
+@attrs.frozen
+class IntervalWidth(Metric):
+    """The mean width of the confidence intervals."""
+
+    def measure(self, batch: Batch) -> Floats:
+        return batch.interval[1] - batch.interval[0]
+
+    def summarise(self, totals: Totals) -> tuple[Floats, Floats]:
+        return totals.measured.mean, totals.measured.mean_mcse
+
+
+@attrs.frozen
+class ModelStandardError(Metric):
+    """The square root of the mean of the estimator's own variances."""
+
+    def measure(self, batch: Batch) -> Floats:
+        return batch.variance
+
+    def summarise(self, totals: Totals) -> tuple[Floats, Floats]:
+        return root(totals.measured.mean, totals.measured.mean_mcse)
+
+
+@attrs.frozen
+class ModelStandardErrorError(ModelStandardError):
+    """By how many per cent the model's standard error exceeds the empirical one.
+
+    Attributes:
+        robust: as for the empirical standard error.
+    """
+
+    robust: bool = fields.flag(False)
+
+    def summarise(self, totals: Totals) -> tuple[Floats, Floats]:
+        model, model_mcse = super().summarise(totals)
+        spread, spread_mcse = EmpiricalStandardError(self.robust).summarise(totals)
+        spread = np.where(spread > 0, spread, np.nan)
+        return 100 * (model / spread - 1), 100 * np.hypot(model_mcse, model * spread_mcse / spread) / spread
+
+
+@attrs.frozen
+class Undefined(Metric):
+    """The share of replicates without an estimate, failures included."""
+
+    def measure(self, batch: Batch) -> Floats:
+        return np.isnan(batch.probability).astype(float)
+
+    def summarise(self, totals: Totals) -> tuple[Floats, Floats]:
+        return share(totals.measured)

@@ -16,8 +16,8 @@ def failure_summary(results: Results) -> pd.DataFrame:
     return groups.head(1).assign(calls=groups.size().to_numpy())
 
 
-def cautions(results: Results, league: pd.DataFrame, status: pd.DataFrame) -> list[str]:
-    found = []
+def cautions(results: Results, league: pd.DataFrame) -> list[str]:
+    found, status = [], results.store.status()
     unfinished = status[status["status"].isin(["partial", "missing"])]
     if len(unfinished):
         names = ", ".join(unfinished["scenario"].unique())

@@ -30,18 +30,19 @@ _POLICY = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inl
 def write_html(store: Store | str | Path, path: str | Path | None = None) -> Path:
     """Write the report, by default to `report.html` in the store, and return its path."""
     results = Results(store)
-    return write_page(results, league_of(results), path)
+    league = league_of(results)
+    return write_page(results, league, cautions(results, league), path)
 
 
-def write_page(results: Results, league: pd.DataFrame, path: str | Path | None = None) -> Path:
+def write_page(
+    results: Results, league: pd.DataFrame, cautioned: list[str], path: str | Path | None = None
+) -> Path:
     galleries = [
         gallery for make in dict.fromkeys(MAKERS.values()) for gallery in make(results) if gallery.charts
     ]
     title = escape(f"msbench report: {results.store.path.resolve().name}")
     assets = resources.files("msbench.report")
-    warnings = "".join(
-        f'<p class="warning">{escape(text)}</p>' for text in cautions(results, league, results.store.status())
-    )
+    warnings = "".join(f'<p class="warning">{escape(text)}</p>' for text in cautioned)
     links = [
         ("league", "League table"),
         *((gallery.name, gallery.title) for gallery in galleries),
@@ -142,7 +143,7 @@ def _encode(galleries: list[Gallery]) -> dict[str, Any]:
         for panel in chart.panels
     )
     points = int(np.clip(POINTS_IN_PAGE // max(count, 1), *POINTS_IN_CURVE))
-    axes: dict[str, int] = {}
+    axes: dict[tuple[Any, ...], int] = {}
     encoded = [
         {
             "name": gallery.name,
@@ -165,10 +166,10 @@ def _encode(galleries: list[Gallery]) -> dict[str, Any]:
         }
         for gallery in galleries
     ]
-    return {"galleries": encoded, "axes": list(map(json.loads, axes)), "dashes": DASHES}
+    return {"galleries": encoded, "axes": list(axes), "dashes": DASHES}
 
 
-def _series(series: Series, points: int, axes: dict[str, int]) -> dict[str, Any]:
+def _series(series: Series, points: int, axes: dict[tuple[Any, ...], int]) -> dict[str, Any]:
     """Values as whole multiples of `unit`, and x as a position in a shared list of axes."""
     size = len(series.x)
     kept = np.arange(size)
@@ -182,10 +183,12 @@ def _series(series: Series, points: int, axes: dict[str, int]) -> dict[str, Any]
     unit = 10.0 ** (math.floor(math.log10(largest)) - 3) if largest > 1e-200 else 1e-6
 
     def whole(values: Any) -> list[int | None]:
-        return [round(value) if math.isfinite(value) else None for value in (values / unit).tolist()]
+        known = np.isfinite(values)
+        rounded = np.rint(np.where(known, values / unit, 0).clip(-1e15, 1e15)).astype(np.int64)
+        return (rounded if known.all() else np.where(known, rounded, np.array(None))).tolist()
 
     band = {} if series.low is None else {"half": whole((series.high - series.low)[kept] / 2)}
-    place = axes.setdefault(json.dumps(x), len(axes))
+    place = axes.setdefault(tuple(x), len(axes))
     return {
         "label": series.label,
         "colour": series.colour,

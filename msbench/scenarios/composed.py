@@ -26,9 +26,11 @@ from msbench.scenarios.effects import (
     factor_array,
     non_negative,
 )
+from msbench.scenarios.forward import Equations, NotSolved, forward_probabilities
 from msbench.scenarios.intensities import INTENSITIES, Intensity
 from msbench.scenarios.observation import TIMES, Times
 from msbench.scenarios.paths import MAX_STAYS, Model, simulate_paths
+from msbench.scenarios.renewal import renewal_probabilities
 
 MAX_SUBJECTS = 10_000_000
 MAX_ROUNDS_OF_ENTRY = 1000
@@ -157,6 +159,27 @@ class ComposedScenario(Scenario):
     @property
     def has_late_entry(self) -> bool:
         return self.entry is not None
+
+    def true_probabilities(self, start: float, times: Floats) -> Floats | None:
+        """None for a reset clock with a change point or a history effect, and for very large models."""
+        if self.clock == "reset" and (self.change_point or self.history_effect):
+            return None
+        solve = renewal_probabilities if self.clock == "reset" else forward_probabilities
+        times, mixture = np.asarray(times, dtype=float), (np.ones(1), np.ones(1))
+        try:
+            if self.frailty:
+                total = sum(each.cumulative(np.array([self.horizon]))[0] for each in self.baselines)
+                largest = max(self.model.change_factor.max(), 1) * max(self.model.history_factor.max(), 1)
+                mixture = self.frailty.quadrature(1e-7 / min(max(total * largest, 1), 1e50))
+            values = solve(
+                Equations(self.space, self.baselines, self.model, self.start_distribution, *mixture),
+                start,
+                times,
+            )
+        except (NotSolved, OverflowError):
+            return None
+        values = np.where(self.space.reachable[:, None] | np.isnan(values), values.clip(0), 0)
+        return values / values.sum(axis=2, keepdims=True)
 
     def simulate(self, n: int, rng: np.random.Generator, complete: bool = False) -> EventHistory:
         whole, times = self._draw(n, rng, complete)

@@ -1,5 +1,6 @@
 """What multiplies the baseline intensities: frailty, a change point and early history."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -58,6 +59,24 @@ class Frailty:
             return rng.gamma(1 / self.variance, self.variance, n)
         log_variance = np.log1p(self.variance)
         return rng.lognormal(-log_variance / 2, np.sqrt(log_variance), n)
+
+    def quadrature(self, negligible: float) -> tuple[Floats, Floats]:
+        """Nodes and weights of the trapezoid rule in log frailty, where even a gamma density is smooth.
+
+        All frailties below `negligible` share a node at 0.
+        """
+        shape, log_variance = 1 / self.variance, math.log1p(self.variance)
+        step = min(0.45, math.sqrt(log_variance) / 2)
+        x = step * np.arange(max(math.log(negligible) // step, -400), 60)
+        if self.distribution == "gamma":
+            log_density = shape * (x - np.expm1(x) + math.log(shape) - 1) - math.lgamma(shape)
+        else:
+            log_density = (
+                -((x + log_variance / 2) ** 2 / log_variance + math.log(2 * math.pi * log_variance)) / 2
+            )
+        weights = step * np.exp(log_density)
+        kept = weights > 1e-11
+        return np.append(0, np.exp(x[kept])), np.append(max(1 - weights[kept].sum(), 0), weights[kept])
 
 
 @attrs.frozen

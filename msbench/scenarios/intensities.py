@@ -1,5 +1,11 @@
-"""Baseline transition intensities."""
+"""Baseline transition intensities.
 
+`in_log_time` is t times the intensity at t, from log t, and `within` is any time of the same smooth piece.
+Near 0 the cumulative intensity grows as t to the power `order`.
+"""
+
+import bisect
+import math
 from typing import ClassVar
 
 import attrs
@@ -22,6 +28,13 @@ class Weibull:
     def cumulative(self, time: Floats) -> Floats:
         return self.a * time**self.b
 
+    @property
+    def order(self) -> float:
+        return self.b
+
+    def in_log_time(self, log_time: float, within: float) -> float:
+        return self.a * self.b * math.exp(self.b * log_time)
+
     def encoded(self) -> tuple[float, ...]:
         return WEIBULL, self.a, self.b
 
@@ -31,10 +44,14 @@ class Exponential:
     """A constant intensity."""
 
     kind: ClassVar[str] = "exponential"
+    order: ClassVar[float] = 1
     rate: float = fields.number(at_least=0)
 
     def cumulative(self, time: Floats) -> Floats:
         return self.rate * time
+
+    def in_log_time(self, log_time: float, within: float) -> float:
+        return self.rate * math.exp(log_time)
 
     def encoded(self) -> tuple[float, ...]:
         return GOMPERTZ, self.rate, 0.0
@@ -45,11 +62,15 @@ class Gompertz:
     """Intensity `a * exp(b * t)`."""
 
     kind: ClassVar[str] = "gompertz"
+    order: ClassVar[float] = 1
     a: float = fields.number(above=0)
     b: float = fields.number()
 
     def cumulative(self, time: Floats) -> Floats:
         return self.a * (np.expm1(self.b * time) / self.b if self.b else time)
+
+    def in_log_time(self, log_time: float, within: float) -> float:
+        return self.a * math.exp(log_time + self.b * math.exp(log_time))
 
     def encoded(self) -> tuple[float, ...]:
         return GOMPERTZ, self.a, self.b
@@ -60,6 +81,7 @@ class Piecewise:
     """`rates[0]` up to `breaks[0]`, then `rates[1]`, and so on."""
 
     kind: ClassVar[str] = "piecewise"
+    order: ClassVar[float] = 1
     breaks: tuple[float, ...] = fields.numbers()
     rates: tuple[float, ...] = fields.numbers()
 
@@ -72,6 +94,9 @@ class Piecewise:
     def cumulative(self, time: Floats) -> Floats:
         edges = np.array([0, *self.breaks, np.inf])
         return np.clip(np.subtract.outer(time, edges[:-1]), 0, np.diff(edges)) @ np.array(self.rates)
+
+    def in_log_time(self, log_time: float, within: float) -> float:
+        return self.rates[bisect.bisect(self.breaks, within)] * math.exp(log_time)
 
     def encoded(self) -> tuple[float, ...]:
         pieces = zip(self.rates, (*self.breaks, np.inf), strict=True)

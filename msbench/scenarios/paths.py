@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msbench.core.arrays import Bools, Floats, Ints
-from msbench.core.jit import kernel
+from msbench.core.jit import helper, kernel
 
 WEIBULL, GOMPERTZ, PIECEWISE = 0.0, 1.0, 2.0
 MAX_STAYS = 50_000_000
@@ -66,7 +66,7 @@ def simulate_paths(
     return whole, times, size
 
 
-@kernel
+@helper
 def _leave(
     model: Model,
     state: int,
@@ -99,7 +99,7 @@ def _leave(
     return end, -1
 
 
-@kernel
+@helper
 def _reaches(intensity: Floats, k: int, time: float, rise: float) -> float:
     """When transition k's cumulative intensity will have risen by `rise` from its value at `time`."""
     kind, a, b = intensity[k, 0], intensity[k, 1], intensity[k, 2]

@@ -57,17 +57,22 @@ def write_table(path: Path, root: Path, table: pa.Table, footer: Mapping[str, An
     encodings = dict.fromkeys(dense, "PLAIN")
     if "replicate" in table.column_names:
         encodings["replicate"] = "DELTA_BINARY_PACKED"
-    with replacing(path, root) as scratch, open(scratch, "wb") as file:
-        pq.write_table(
-            table.replace_schema_metadata({"msbench": json.dumps(footer)}),
-            file,
-            compression="none" if table.num_columns == 1 else "snappy",
-            use_dictionary=[name for name in table.column_names if name not in encodings],
-            column_encoding=encodings,
-            write_page_checksum=True,
-            write_statistics=False,
-            store_schema=True,
-        )
+    buffer = pa.BufferOutputStream()
+    with pq.ParquetWriter(
+        buffer,
+        table.schema,
+        compression="none" if table.num_columns == 1 else "snappy",
+        use_dictionary=[name for name in table.column_names if name not in encodings],
+        column_encoding=encodings,
+        write_page_checksum=True,
+        write_statistics=False,
+        write_batch_size=65536,
+        store_schema=False,
+    ) as writer:
+        writer.write_table(table)
+        writer.add_key_value_metadata({"msbench": json.dumps(footer)})
+    with replacing(path, root) as scratch:
+        scratch.write_bytes(buffer.getvalue())
 
 
 def read_table(path: Path, columns: Sequence[str] | None = None) -> tuple[pa.Table, dict[str, Any]]:
@@ -75,6 +80,7 @@ def read_table(path: Path, columns: Sequence[str] | None = None) -> tuple[pa.Tab
     try:
         content = pa.BufferReader(path.read_bytes())
         file = pq.ParquetFile(content, page_checksum_verification=True)
-        return file.read(columns, use_threads=False), json.loads(file.metadata.metadata[b"msbench"])
+        table = pa.table({}) if columns == [] else file.read(columns, use_threads=False)
+        return table, json.loads(file.metadata.metadata[b"msbench"])
     except (OSError, pa.ArrowException, KeyError, TypeError, ValueError) as error:
         raise DamagedFile(path, error) from None

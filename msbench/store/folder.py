@@ -79,7 +79,9 @@ class Folder:
     def find(self, folder: str, key: str, first: int | None = None) -> Path:
         """Where a file is: a run that was killed may have left it on the wrong side."""
         home = self.home(folder, key, first)
-        sides = (home, self.root / folder / home.name, self.root / STALE / folder / home.name)
+        if home.exists():
+            return home
+        sides = (self.root / folder / home.name, self.root / STALE / folder / home.name)
         return next((path for path in sides if path.exists()), home)
 
     def files(self) -> list[tuple[Path, str]]:

@@ -41,7 +41,7 @@ def tabulate(name: str, unit: Unit, axes: Sequence[Axis], values: Mapping[str, A
     schema, size = SCHEMAS[name], places.shape[1]
     constants = unit.labels | {"seed": unit.parameters["seed"], "parameters": json.dumps(unit.changed)}
     columns = {
-        column: pa.array(labels, schema.field(column).type).take(place)
+        column: _repeated(labels, place, schema.field(column).type)
         for axis, place in zip(axes, places, strict=True)
         for column, labels in axis.items()
     }
@@ -51,7 +51,16 @@ def tabulate(name: str, unit: Unit, axes: Sequence[Axis], values: Mapping[str, A
             columns[column] = pa.array(flat, from_pandas=True).cast(schema.field(column).type)
         else:
             constants[column] = value
+    zeros = np.zeros(size, dtype=np.int32)
     for field in schema:
         if field.name not in columns:
-            columns[field.name] = pa.repeat(pa.scalar(constants.get(field.name), field.type), size)
-    return pa.Table.from_arrays([columns[column] for column in schema.names], schema=schema)
+            columns[field.name] = _repeated([constants.get(field.name)], zeros, field.type)
+    return pa.table({column: columns[column] for column in schema.names})
+
+
+def _repeated(labels: Any, places: np.ndarray, kind: pa.DataType) -> pa.Array:
+    """Text goes to Parquet as a dictionary, which spares the writer from hashing every row."""
+    array = pa.array(labels, kind)
+    if kind == pa.string() and not array.null_count and len(set(labels)) == len(labels):
+        return pa.DictionaryArray.from_arrays(places, array, safe=False)
+    return array.take(places)

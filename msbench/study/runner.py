@@ -104,7 +104,8 @@ class _Runner:
         self.groups, self.execution = groups, execution
         self.writer = Writer(execution.store)
         self.packages = {name: code for group in groups for name, code in group.packages.items()}
-        self.summarised: dict[Group, float] = defaultdict(lambda: -math.inf)
+        self.summarised: dict[Group, float] = {}
+        self.began = time.monotonic()
         self.commits = 0
         self._prepare()
         used = {
@@ -232,7 +233,9 @@ class _Runner:
             for key, contribution in results.items():
                 self.writer.commit(units[key], block.replicates.start, block.replicates.stop, contribution)
         self.commits += 1
-        if last or time.monotonic() - self.summarised[group] > SUMMARY_SECONDS:
+        # Tables are slow to write. They first appear early in a long run, so that a killed one can be read.
+        early = group not in self.summarised and group.replicates > 4 * block.replicates.stop
+        if last or early or time.monotonic() - self.summarised.get(group, self.began) > SUMMARY_SECONDS:
             self._summarise([group])
 
     def _summarise(self, groups: list[Group]) -> None:

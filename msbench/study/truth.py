@@ -24,6 +24,7 @@ class Truth:
     probability: Floats = attrs.field(converter=locked)
     variance: Floats = attrs.field(converter=locked)
     method: str
+    paths: Ints | None = None  # for each origin, if simulated
 
 
 def stream(seed: int, scenario: str, purpose: int, number: int) -> tuple[int, ...]:
@@ -74,7 +75,9 @@ def _simulated(
         if (sizes != sizes[:, :1]).any():
             raise ConfigError(f"Scenario {name} censors paths before its horizon although complete=True.")
         share = count[origins] / sizes
-        truths.append(Truth(origins, share, share * (1 - share) / sizes, "simulated"))
+        truths.append(
+            Truth(origins, share, share * (1 - share) / sizes, "simulated", sizes[:, 0, 0].astype(np.int64))
+        )
     return truths
 
 

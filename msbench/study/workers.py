@@ -1,6 +1,6 @@
 """Running blocks through joblib: on local processes, or on a Dask cluster."""
 
-import importlib
+import importlib.util
 import os
 import socket
 import threading
@@ -17,7 +17,7 @@ import joblib
 import threadpoolctl
 
 from msbench.core.errors import ConfigError, MsbenchError, PluginError
-from msbench.study.blocks import Block, Results
+from msbench.study.blocks import Block, Results, TestWork
 from msbench.study.fingerprints import package_code
 
 CONNECT_SECONDS = 30
@@ -31,16 +31,24 @@ def run_blocks(
         with threadpoolctl.threadpool_limits(1):
             yield from ((number, block.run()) for number, block in enumerate(blocks))
         return
-    if scheduler is None:
-        # Compile here, once, so that the workers find the kernels on disk.
-        attrs.evolve(blocks[0], replicates=blocks[0].replicates[:1]).run()
-    tasks = (
-        joblib.delayed(_run_block)(number, _pack(block), dict(packages), os.getpid())
-        for number, block in enumerate(blocks)
-    )
+
+    def run(some: list[Block]) -> Iterator[tuple[int, Results]]:
+        return joblib.Parallel(return_as="generator_unordered", batch_size=1, max_nbytes=None)(
+            joblib.delayed(_run_block)(number, _pack(block), dict(packages), os.getpid())
+            for number, block in enumerate(some)
+        )
+
     with _backend(n_jobs, scheduler), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=r".*tasks.*(cancelled|not used)")
-        yield from joblib.Parallel(return_as="generator_unordered", batch_size=1, max_nbytes=None)(tasks)
+        if scheduler is None:
+            list(run(_rehearsal(blocks[0])))
+        yield from run(blocks)
+
+
+def _rehearsal(block: Block) -> list[Block]:
+    """One replicate in two halves, so that two workers share the compiling and all find the kernels on disk."""
+    halves = [[item for item in block.work if isinstance(item, TestWork) == tests] for tests in (True, False)]
+    return [attrs.evolve(block, replicates=block.replicates[:1], work=work) for work in halves if work]
 
 
 def _pack(block: Block) -> bytes:
@@ -83,6 +91,7 @@ def _run_block(number: int, packed: bytes, packages: Mapping[str, str], parent: 
     for name, expected in packages.items():
         worker = f"The worker on {socket.gethostname()} (process {os.getpid()})"
         try:
+            importlib.invalidate_caches()
             importlib.import_module(name)
         except ImportError as error:
             raise PluginError(f"{worker} lacks {name} ({error}). Install it there.") from None

@@ -1,0 +1,57 @@
+"""Write a small installable package with a working plugin, in a new folder NAME."""
+
+import argparse
+import re
+from importlib import resources
+from pathlib import Path
+from string import Template
+
+from msbench.cli import arguments as shared
+from msbench.core.errors import ConfigError
+
+_KINDS = {"estimator": "estimator", "scenario": "scenario", "markov-test": "test", "metric": "metric"}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("kind", choices=_KINDS)
+    parser.add_argument("name", metavar="NAME")
+
+
+def main(arguments: argparse.Namespace) -> None:
+    from msbench.core import registry
+    from msbench.io.writing import write_file
+
+    name, kind = arguments.name, _KINDS[arguments.kind]
+    if not re.fullmatch(r"[A-Za-z]([\w-]{0,50}[A-Za-z0-9])?", name, re.ASCII) or name.lower() in (
+        "null",
+        "true",
+        "false",
+        "nan",
+        "inf",
+    ):
+        raise ConfigError(
+            f"'{name}' cannot name a plugin. Begin with a letter, and use letters, digits and _."
+        )
+    if name in registry.entries(kind):
+        raise ConfigError(
+            f"The {arguments.kind} name '{name}' is taken by {registry.distribution(registry.entries(kind)[name][0])}."
+        )
+    if Path(name).exists():
+        raise ConfigError(f"./{name} already exists. Choose another name, or another folder.")
+    words = re.split(r"[-_]+", name)
+    group, interface = registry.GROUPS[kind]
+    module = f"msbench_{'_'.join(words).lower()}"
+    values = {
+        "name": name,
+        "module": module,
+        "group": group,
+        "Class": "".join(map(str.capitalize, words)) + interface.__name__,
+    }
+    files = {"pyproject.toml": "pyproject", f"{module}.py": kind, f"tests/test_{module}.py": "checks"}
+    for path, template in files.items():
+        text = (resources.files("msbench.cli") / "templates" / f"{template}.txt").read_text("utf-8")
+        write_file(Path(name) / path, Template(text).substitute(values).encode())
+    shared.say(
+        f"Wrote {name}/{module}.py, with its package and test. Next:\n"
+        f"  pip install -e ./{name}\n  msbench check {name}\n  msbench run {kind}={name}"
+    )

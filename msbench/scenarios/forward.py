@@ -1,0 +1,125 @@
+"""Exact probabilities of a clock-forward model, from Kolmogorov's forward equations.
+
+Given the frailty, the process is Markov on two copies of the states: one for subjects whom the history
+effect marks, and one for the rest. Solutions for all quadrature nodes of the frailty are found together.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import attrs
+import numpy as np
+
+from msbench.core.arrays import Floats
+from msbench.core.states import StateSpace
+from msbench.scenarios.intensities import Intensity
+from msbench.scenarios.paths import Model
+
+MAX_VALUES = 50_000_000
+# A state that is occupied less often than this is no origin.
+LEAST_OCCUPIED = 1e-10
+
+
+class NotSolved(Exception):
+    """The equations are too large or too rough to be solved to full accuracy."""
+
+
+@attrs.frozen(eq=False)
+class Equations:
+    space: StateSpace
+    baselines: Sequence[Intensity]
+    model: Model
+    initial: Floats
+    nodes: Floats
+    weights: Floats
+
+
+def forward_probabilities(equations: Equations, start: float, times: Floats) -> Floats:
+    """Shape (states, times, states), conditional on the state at `start`."""
+    size, marked, nodes = len(equations.space), equations.model.history_state, equations.nodes.size
+    layers = 2 if marked >= 0 else 1
+    if nodes * layers * size * size * times.size > MAX_VALUES:
+        raise NotSolved
+    begin = np.zeros((nodes, 1, layers * size))
+    begin[..., :size] = equations.initial
+    if marked >= 0:
+        begin[..., [marked, size + marked]] = 0, equations.initial[marked]
+    present = _solve(equations, begin, 0.0, np.array([start]))[0]
+    joint = present * np.tile(np.eye(size), layers)
+    occupied = equations.weights @ joint.sum(axis=2)
+    origins = [state for state in equations.space.transient if occupied[state] > LEAST_OCCUPIED]
+    result = np.full((size, times.size, size), np.nan)
+    if origins:
+        solved = _solve(equations, joint[:, origins] / occupied[origins, None], start, times)
+        mixed = np.tensordot(equations.weights, solved, (0, 1)).reshape(
+            times.size, len(origins), layers, size
+        )
+        result[origins] = mixed.sum(axis=2).swapaxes(0, 1)
+    return result
+
+
+def _solve(equations: Equations, state: Floats, start: float, times: Floats) -> Floats:
+    """Carry `state` (nodes, rows, states) to each of the times, in pieces on which intensities are smooth."""
+    model = equations.model
+    breaks = [
+        model.change_time,
+        model.history_until,
+        *(t for each in equations.baselines for t in getattr(each, "breaks", ())),
+    ]
+    edges = sorted({start, times[-1], *(time for time in breaks if start < time < times[-1])})
+    result = np.empty((times.size, *state.shape))
+    result[times <= start] = state
+    for begin, end in pairwise(edges):
+        inside = (begin < times) & (times <= end)
+        solved = _solve_piece(equations, state, np.array([begin, *times[inside], end]))
+        result[inside], state = solved[1:-1], solved[-1]
+    return result
+
+
+def _solve_piece(equations: Equations, state: Floats, times: Floats) -> Floats:
+    from scipy.integrate import odeint
+
+    begin, end = times[0], times[-1]
+    source, factors, incidence = _flows(equations, begin)
+    layers = source.size // len(equations.baselines)
+    # In the time u = (t / end) ** (1 / power), an intensity that is infinite at 0 becomes finite.
+    power = max(1.0, *(2 / each.order for each in equations.baselines))
+    log_end, within = np.log(end), (begin + end) / 2
+
+    def slope(flat: Floats, u: float) -> Floats:
+        u = max(u, 1e-100)
+        rates = [
+            each.in_log_time(log_end + power * np.log(u), within) * power / u for each in equations.baselines
+        ]
+        return ((flat.reshape(state.shape)[..., source] * (factors * (rates * layers))) @ incidence).ravel()
+
+    band = min(state.shape[-1], state.size) - 1
+    solved, report = odeint(
+        slope,
+        state.ravel(),
+        (times / end) ** (1 / power),
+        ml=band,
+        mu=band,
+        rtol=1e-9,
+        atol=1e-13,
+        mxstep=50_000,
+        tcrit=[1.0],
+        full_output=True,
+    )
+    if "successful" not in report["message"] or not np.isfinite(solved).all():
+        raise NotSolved
+    return solved.reshape(times.size, *state.shape)
+
+
+def _flows(equations: Equations, time: float) -> tuple[np.ndarray, Floats, Floats]:
+    """Just after `time`: each flow's source, its factor for each node, and what it does to each state."""
+    model, size = equations.model, len(equations.space)
+    source, target = equations.space.origins, equations.space.targets
+    factors = np.where(model.frail & (time >= model.frailty_from), equations.nodes[:, None], 1.0)
+    factors = factors * (model.change_factor if time >= model.change_time else 1.0)
+    if model.history_state >= 0:
+        settled = time >= model.history_until  # until then, a marked subject who moves loses the mark
+        source, target = np.append(source, source + size), np.append(target, target + size * settled)
+        factors = np.hstack([factors, factors * (model.history_factor if settled else 1.0)])
+        size *= 2
+    return source, factors[:, None, :], np.eye(size)[target] - np.eye(size)[source]

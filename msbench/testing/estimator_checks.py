@@ -1,0 +1,208 @@
+"""The properties of an estimator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from msbench.core.arrays import Floats, immutable
+from msbench.core.calls import run_estimator
+from msbench.core.errors import UndefinedEstimate
+from msbench.core.history import EventHistory
+from msbench.core.interfaces import Estimator
+from msbench.testing import framework as fw
+from msbench.testing.strategies import histories, state_spaces
+
+OFFSETS = np.array([0, 0.5, 1, 2, 3.5, 6, 9])
+LARGE_SAMPLE = 4000
+
+
+def _values(
+    estimator: Estimator, history: EventHistory, start: float, origin: int, offsets: Floats = OFFSETS
+) -> Floats:
+    """Probabilities and variances, shape (2, times, states), NaN where there are none."""
+    values = np.full((2, len(offsets), len(history.space)), np.nan)
+    try:
+        result = run_estimator(estimator, history, start, origin, immutable(start + offsets, float))
+    except UndefinedEstimate:
+        return values
+    values[0], values[1] = result.probability, np.nan if result.variance is None else result.variance
+    return values
+
+
+def _for_all(estimator: Estimator, prove: Callable[[EventHistory, float, int, Floats], None]) -> None:
+    def each_origin(history: EventHistory, start: float) -> None:
+        for origin in history.space.transient:
+            prove(history, start, origin, _values(estimator, history, start, origin))
+
+    spaces = state_spaces().filter(lambda space: not estimator.objection(space))
+    fw.for_all(histories(spaces, late_entry=estimator.handles_late_entry), each_origin)
+
+
+def answers_on_any_sample(estimator: Estimator) -> None:
+    """It returns arrays of shape (times, states) or raises UndefinedEstimate, and leaves the sample alone."""
+    _for_all(estimator, lambda *_: None)
+
+
+def rows_are_probabilities(estimator: Estimator) -> None:
+    """At each time the estimates lie in [0, 1] and sum to 1."""
+
+    def prove(history: EventHistory, start: float, origin: int, values: Floats) -> None:
+        fw.require(~(np.abs(values[0] - 0.5) > 0.5 + 1e-9), f"an estimate lies outside [0, 1]:\n{values[0]}")
+        fw.require(~(np.abs(values[0].sum(axis=1) - 1) > 1e-6), f"the rows sum to {values[0].sum(axis=1)}")
+
+    _for_all(estimator, prove)
+
+
+def starts_in_the_origin(estimator: Estimator) -> None:
+    """At the start time, the origin has probability 1."""
+
+    def prove(history: EventHistory, start: float, origin: int, values: Floats) -> None:
+        fw.require(not values[0, 0, origin] < 1 - 1e-9, f"the origin begins with {values[0, 0, origin]}")
+
+    _for_all(estimator, prove)
+
+
+def avoids_unreachable_states(estimator: Estimator) -> None:
+    """A state that no path leads to has probability 0."""
+
+    def prove(history: EventHistory, start: float, origin: int, values: Floats) -> None:
+        fw.require(
+            ~(values[0][:, ~history.space.reachable[origin]] > 1e-9),
+            f"an unreachable state has a share:\n{values[0]}",
+        )
+
+    _for_all(estimator, prove)
+
+
+def variances_are_not_negative(estimator: Estimator) -> None:
+    """Every estimate has a finite variance of at least 0."""
+    fw.only_if(estimator.has_variance, "it declares no variance")
+
+    def prove(history: EventHistory, start: float, origin: int, values: Floats) -> None:
+        fw.require(
+            np.isnan(values[0]) | (np.isfinite(values[1]) & (values[1] >= 0)),
+            f"the variances are\n{values[1]}",
+        )
+
+    _for_all(estimator, prove)
+
+
+def is_repeatable(estimator: Estimator) -> None:
+    """The same sample gives the same answer: it keeps no state, and draws only from history.rng."""
+
+    def prove(history: EventHistory, start: float, origin: int, values: Floats) -> None:
+        again = _values(estimator, history.reseeded(history.seed), start, origin)
+        fw.require(np.array_equal(again, values, equal_nan=True), "a second call gave another answer")
+
+    _for_all(estimator, prove)
+
+
+def ignores_order_of_subjects(estimator: Estimator) -> None:
+    """Listing the subjects backwards changes nothing."""
+
+    def prove(history: EventHistory, start: float, origin: int, values: Floats) -> None:
+        fw.require_close(
+            _values(estimator, fw.reversed_subjects(history), start, origin), values, "reversed subjects gave"
+        )
+
+    _for_all(estimator, prove)
+
+
+def ignores_order_of_states(estimator: Estimator) -> None:
+    """Listing the states backwards changes nothing."""
+
+    def prove(history: EventHistory, start: float, origin: int, values: Floats) -> None:
+        other = fw.reversed_states(history)
+        if not estimator.objection(other.space):
+            found = _values(estimator, other, start, len(history.space) - 1 - origin)
+            fw.require_close(found[..., ::-1], values, "reversed states gave")
+
+    _for_all(estimator, prove)
+
+
+def ignores_other_output_times(estimator: Estimator) -> None:
+    """The estimate at a time does not depend on which other times are asked for."""
+
+    def prove(history: EventHistory, start: float, origin: int, values: Floats) -> None:
+        fw.require_close(
+            _values(estimator, history, start, origin, OFFSETS[4:5]), values[:, 4:5], "one time alone gave"
+        )
+
+    _for_all(estimator, prove)
+
+
+def _repeated(estimator: Estimator, n: int, count: int, **parts: Any) -> tuple[Floats, Floats]:
+    """Errors and variances, one row a sample, from state 1 at time 1."""
+    suitable = [
+        scenario for scenario in fw.standard_scenarios(**parts) if not estimator.objection(scenario.space)
+    ]
+    fw.only_if(suitable, "it objects to the standard scenarios")
+    offsets = np.array([1.0, 3.0])
+    truth = np.asarray(suitable[0].true_probabilities(1.0, 1 + offsets))[0]
+    values = np.array(
+        [_values(estimator, history, 1.0, 0, offsets) for history in fw.samples(suitable[0], n, count)]
+    )
+    fw.require(~np.isnan(values[:, 0]), f"it is undefined on an ordinary sample of {n} subjects")
+    return values[:, 0] - truth, values[:, 1]
+
+
+def _require_consistent(estimator: Estimator, **parts: Any) -> None:
+    errors = _repeated(estimator, LARGE_SAMPLE, 40, **parts)[0]
+    bias, spread = errors.mean(axis=0), errors.std(axis=0, ddof=1)
+    fw.require(
+        spread < 3 / np.sqrt(LARGE_SAMPLE),
+        f"with {LARGE_SAMPLE} subjects its spread is still {spread.max():.3f}",
+    )
+    # A consistent estimator may keep a bias that is small beside its own spread.
+    bound = spread * (fw.Z / np.sqrt(len(errors)) + 0.25) + 1e-9
+    fw.require(
+        np.abs(bias) <= bound,
+        f"with {LARGE_SAMPLE} subjects its bias is\n{bias.round(4)}\nbeyond\n{bound.round(4)}",
+    )
+
+
+def is_consistent_when_markov(estimator: Estimator) -> None:
+    """On large samples of a Markov process with Weibull intensities, it is near the truth."""
+    _require_consistent(estimator)
+
+
+def is_consistent_when_not_markov(estimator: Estimator) -> None:
+    """On large samples of a process with strong frailty, it is near the truth."""
+    fw.only_if(not estimator.assumes_markov, "it declares that it assumes the Markov property")
+    _require_consistent(estimator, frailty={"variance": 2})
+
+
+def is_consistent_with_late_entry(estimator: Estimator) -> None:
+    """On large samples in which subjects enter late, it is near the truth."""
+    fw.only_if(estimator.handles_late_entry, "it declares that it does not handle late entry")
+    _require_consistent(estimator, entry={"kind": "table", "times": [0, 3], "survival": [0.6, 0]})
+
+
+def variance_matches_spread(estimator: Estimator) -> None:
+    """On a Markov process its standard errors are near the spread of its estimates."""
+    fw.only_if(estimator.has_variance, "it declares no variance")
+    errors, variances = _repeated(estimator, 400, 300)
+    ratio = np.sqrt(variances.mean(axis=0) / errors.var(axis=0, ddof=1))
+    # Errors are asymptotic, and those of an estimator that tests first ignore the test: allow 10% for that.
+    fw.require(
+        np.abs(np.log(ratio)) < 0.1 + fw.Z / np.sqrt(2 * len(errors)),
+        f"standard error over spread is\n{ratio.round(2)}",
+    )
+
+
+CHECKS = (
+    answers_on_any_sample,
+    rows_are_probabilities,
+    starts_in_the_origin,
+    avoids_unreachable_states,
+    variances_are_not_negative,
+    is_repeatable,
+    ignores_order_of_subjects,
+    ignores_order_of_states,
+    ignores_other_output_times,
+    is_consistent_when_markov,
+    is_consistent_when_not_markov,
+    is_consistent_with_late_entry,
+    variance_matches_spread,
+)

@@ -1,0 +1,144 @@
+"""What all checks share: how one is run, and how a failure is shown."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import attrs
+import hypothesis
+import numpy as np
+from hypothesis import strategies as st
+
+from msbench.core.calls import run_scenario
+from msbench.core.history import EventHistory
+from msbench.core.interfaces import Scenario
+from msbench.core.states import StateSpace
+from msbench.scenarios import ComposedScenario
+
+EXAMPLES = 60
+# Statistical bounds lie this many Monte Carlo standard errors out, so a sound plugin all but never fails.
+Z = 4.5
+
+
+class CheckFailed(AssertionError):
+    """A plugin lacks a property that its interface promises."""
+
+
+class NotApplicable(Exception):
+    """The plugin does not claim the property."""
+
+
+@attrs.frozen
+class Check:
+    """One property of one plugin. Calling it raises `CheckFailed`, or returns why it does not apply, or None."""
+
+    name: str
+    description: str
+    _function: Callable[[Any], None]
+    _plugin: Any
+
+    def __call__(self) -> str | None:
+        try:
+            self._function(self._plugin)
+        except NotApplicable as reason:
+            return str(reason)
+        except CheckFailed as failure:
+            raise CheckFailed(f"{self.name}: {failure}") from failure.__cause__
+        except Exception as error:
+            raise CheckFailed(f"{self.name}: it raised {type(error).__name__}: {error}") from error
+        return None
+
+
+def require(holds: Any, message: str) -> None:
+    if not np.all(holds):
+        raise CheckFailed(message)
+
+
+def require_close(found: Any, expected: Any, message: str) -> None:
+    if not np.allclose(
+        np.asarray(found, float), np.asarray(expected, float), rtol=1e-5, atol=1e-6, equal_nan=True
+    ):
+        raise CheckFailed(f"{message}:\n{np.round(found, 6)}\nagainst\n{np.round(expected, 6)}")
+
+
+def only_if(declared: Any, reason: str) -> None:
+    if not declared:
+        raise NotApplicable(reason)
+
+
+def for_all(strategy: st.SearchStrategy[EventHistory], prove: Callable[[EventHistory, float], None]) -> None:
+    """Try `prove(history, start)` on generated samples, and show the smallest on which it fails."""
+    smallest: list[Any] = []
+
+    @hypothesis.settings(
+        max_examples=EXAMPLES,
+        derandomize=True,
+        database=None,
+        deadline=None,
+        report_multiple_bugs=False,
+        suppress_health_check=list(hypothesis.HealthCheck),
+        phases=(hypothesis.Phase.generate, hypothesis.Phase.shrink),
+    )
+    @hypothesis.given(strategy, st.sampled_from((0.0, 1.0, 2.5, 4.0)))
+    def search(history: EventHistory, start: float) -> None:
+        try:
+            prove(history, start)
+        except Exception as error:
+            smallest[:] = history, start, error
+            raise
+
+    try:
+        search()
+    except hypothesis.errors.Unsatisfiable:
+        raise NotApplicable("it objects to all generated state spaces") from None
+    except Exception:
+        if not smallest:
+            raise
+        history, start, error = smallest
+        what = str(error) if isinstance(error, CheckFailed) else f"it raised {type(error).__name__}: {error}"
+        pairs = ", ".join("→".join(pair) for pair in history.space.transitions)
+        table = history.to_frame().fillna({"to": "(censored)"}).to_string(index=False)
+        cause = None if isinstance(error, CheckFailed) else error
+        raise CheckFailed(f"{what}\nStart time {start:g}; transitions {pairs}; sample:\n{table}") from cause
+
+
+def reversed_subjects(history: EventHistory) -> EventHistory:
+    return history.select(np.arange(history.n_subjects)[::-1])
+
+
+def reversed_states(history: EventHistory) -> EventHistory:
+    """The same sample with states and transitions listed backwards."""
+    space, last = history.space, len(history.space) - 1
+    target = np.where(history.target < 0, -1, last - history.target)
+    return attrs.evolve(
+        history,
+        space=StateSpace(space.states[::-1], space.transitions[::-1]),
+        origin=last - history.origin,
+        target=target,
+    )
+
+
+def standard_scenarios(**parts: Any) -> Iterator[ComposedScenario]:
+    """Illness-death with and without recovery, then plain survival: a plugin is tried on the first it accepts."""
+    weibull = {"kind": "weibull", "a": 0.25, "b": 0.8}
+    death = {"3": {"kind": "weibull", "a": 0.06, "b": 1.2}}
+    for intensities in (
+        {"1": {"2": weibull, **death}, "2": {"1": weibull, "3": weibull}},
+        {"1": {"2": weibull, **death}, "2": {"3": weibull}},
+        {"1": death},
+    ):
+        yield ComposedScenario(
+            states=sorted({*intensities, "3"}),
+            intensities=intensities,
+            initial=dict.fromkeys(intensities, 1 / len(intensities)),
+            censoring={"kind": "exponential", "rate": 0.12},  # type: ignore[arg-type]
+            n=400,
+            horizon=8,
+            **parts,
+        )
+
+
+def samples(scenario: Scenario, n: int, count: int, complete: bool = False) -> Iterator[EventHistory]:
+    for number in range(count):
+        yield run_scenario(scenario, n, np.random.default_rng(number), complete).reseeded(
+            (number,), scenario.horizon
+        )

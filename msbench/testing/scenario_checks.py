@@ -1,0 +1,111 @@
+"""The properties of a scenario."""
+
+import numpy as np
+
+from msbench.core.arrays import Floats, locked
+from msbench.core.history import EventHistory
+from msbench.core.interfaces import Scenario
+from msbench.study.truth import Truth, true_values
+from msbench.testing import framework as fw
+
+PATHS = 100_000
+
+
+def _sample(scenario: Scenario, complete: bool = False) -> EventHistory:
+    return next(fw.samples(scenario, 500, 1, complete))
+
+
+def _grids(scenario: Scenario) -> list[tuple[float, Floats]]:
+    shares = np.array([0, 0.05, 0.2, 0.5, 1])
+    return [
+        (start, locked(start + shares * (scenario.horizon - start)))
+        for start in (0.0, 0.1 * scenario.horizon)
+    ]
+
+
+def _exact(scenario: Scenario) -> list[Truth]:
+    fw.only_if(
+        all(scenario.true_probabilities(*grid) is not None for grid in _grids(scenario)),
+        "it has no exact truth",
+    )
+    return true_values(scenario, "check", _grids(scenario), "exact", 0, 0)
+
+
+def samples_are_valid_paths(scenario: Scenario) -> None:
+    """It gives n subjects, each stay begins where and when the last ended, and none passes the horizon."""
+    for history in (*fw.samples(scenario, 1, 3), _sample(scenario)):
+        follows = np.flatnonzero(np.diff(history.subject) == 0)
+        fw.require(history.entry[follows + 1] == history.exit[follows], "there is a gap between two stays")
+        fw.require(
+            history.origin[follows + 1] == history.target[follows],
+            "a stay begins in another state than the last ended in",
+        )
+        fw.require(
+            (history.entry >= 0) & (history.exit <= scenario.horizon), "a stay lies outside [0, horizon]"
+        )
+
+
+def draws_only_from_rng(scenario: Scenario) -> None:
+    """The same generator gives the same sample, and another gives another."""
+    first, other = (history.to_frame() for history in fw.samples(scenario, 500, 2))
+    fw.require(first.equals(_sample(scenario).to_frame()), "the same generator gave two different samples")
+    fw.require(not first.equals(other), "two generators gave the same sample")
+
+
+def complete_paths_are_complete(scenario: Scenario) -> None:
+    """With complete=True everyone is observed from time 0 until absorption or the horizon."""
+    history = _sample(scenario, complete=True)
+    for time in (0, np.nextafter(scenario.horizon, 0)):
+        fw.require(history.state_at(time) >= 0, f"some subjects are not observed at time {time:g}")
+
+
+def declares_late_entry(scenario: Scenario) -> None:
+    """If subjects enter late, has_late_entry says so."""
+    fw.require(
+        scenario.has_late_entry or not _sample(scenario).has_late_entry,
+        "subjects enter late, but has_late_entry is False",
+    )
+
+
+def truth_is_a_probability(scenario: Scenario) -> None:
+    """Its true probabilities lie in [0, 1], sum to 1, and begin in the origin."""
+    for truth in _exact(scenario):
+        fw.require(np.abs(truth.probability - 0.5) <= 0.5 + 1e-9, "a true probability lies outside [0, 1]")
+        fw.require_close(truth.probability.sum(axis=2), 1, "the rows sum to")
+        fw.require_close(
+            truth.probability[:, 0], np.eye(len(scenario.space))[truth.origins], "at the start time it is"
+        )
+
+
+def agrees_with_its_truth(scenario: Scenario) -> None:
+    """The shares among simulated paths are within Monte Carlo error of its true probabilities."""
+    from scipy.special import bdtr, bdtrc, ndtr
+
+    exact = _exact(scenario)
+    for (start, times), truth, drawn in zip(
+        _grids(scenario),
+        exact,
+        true_values(scenario, "check", _grids(scenario), "simulated", PATHS, 0),
+        strict=True,
+    ):
+        fw.require(
+            np.isin(drawn.origins, truth.origins), f"an occupied state has no truth from time {start:g}"
+        )
+        expected = truth.probability[truth.origins.searchsorted(drawn.origins)].clip(0, 1)
+        paths = np.asarray(drawn.paths)[:, None, None]
+        count = np.rint(drawn.probability * paths)
+        tail = np.minimum(bdtr(count, paths, expected), bdtrc(count - 1, paths, expected))
+        fw.require(
+            tail > ndtr(-fw.Z) / 10,
+            f"from time {start:g} to {times}, the paths give\n{drawn.probability.round(4)}\nand the truth is\n{expected.round(4)}",
+        )
+
+
+CHECKS = (
+    samples_are_valid_paths,
+    draws_only_from_rng,
+    complete_paths_are_complete,
+    declares_late_entry,
+    truth_is_a_probability,
+    agrees_with_its_truth,
+)

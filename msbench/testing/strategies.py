@@ -1,0 +1,97 @@
+"""Hypothesis strategies. They shrink towards few states, few subjects and small whole times."""
+
+from typing import Any
+
+import numpy as np
+from hypothesis import strategies as st
+
+from msbench.core.history import EventHistory
+from msbench.core.states import StateSpace
+from msbench.scenarios import ComposedScenario
+
+_LABELS = (tuple("123456789"), ("well", "ill at ease", "rémission", "0", "b>a", "Z", "7", "x_y", "gone"))
+
+
+@st.composite
+def state_spaces(draw: st.DrawFn, max_states: int = 6) -> StateSpace:
+    """Two or more states, each reachable from the first, with or without back transitions and absorbing states."""
+    size = draw(st.integers(2, min(max_states, 9)))
+    tree = {(draw(st.integers(0, target - 1)), target) for target in range(1, size)}
+    others = [(h, j) for h in range(size) for j in range(size) if h != j]
+    pairs = sorted(tree | draw(st.sets(st.sampled_from(others), max_size=size + 1)))
+    labels = draw(st.sampled_from(_LABELS))[:size]
+    return StateSpace(labels, [(labels[h], labels[j]) for h, j in pairs])
+
+
+@st.composite
+def histories(
+    draw: st.DrawFn,
+    space: StateSpace | st.SearchStrategy[StateSpace] | None = None,
+    *,
+    late_entry: bool = True,
+    censoring: bool = True,
+    max_subjects: int = 12,
+) -> EventHistory:
+    """Small samples with whole times from 0 to 12, so that ties of every kind are common.
+
+    Without `censoring`, everyone is followed until absorption or time 12.
+    """
+    states = space if isinstance(space, StateSpace) else draw(state_spaces() if space is None else space)
+    stays: list[tuple[Any, ...]] = []
+    for subject in range(draw(st.integers(1, max_subjects))):
+        state = draw(st.sampled_from(states.transient))
+        time = draw(st.sampled_from((0, 0, 0, 1, 2, 5))) if late_entry else 0
+        end = 12 - draw(st.integers(0, 11 - time)) if censoring else 12
+        while state in states.transient and time < end:
+            exit = time + draw(st.integers(1, 5))
+            target = (
+                draw(st.sampled_from(states.targets[states.origins == state].tolist())) if exit <= end else -1
+            )
+            stays.append((subject, state, target, time, min(exit, end)))
+            state, time = target, exit
+    return EventHistory(states, *np.array(stays).T)
+
+
+def _intensities() -> st.SearchStrategy[dict[str, Any]]:
+    rate = st.floats(0.02, 0.4)
+    return st.one_of(
+        st.fixed_dictionaries({"kind": st.just("exponential"), "rate": rate}),
+        st.fixed_dictionaries({"kind": st.just("weibull"), "a": rate, "b": st.floats(0.5, 1.5)}),
+        st.fixed_dictionaries({"kind": st.just("gompertz"), "a": rate, "b": st.sampled_from((-0.2, 0.1))}),
+        st.fixed_dictionaries(
+            {"kind": st.just("piecewise"), "breaks": st.just([3]), "rates": st.tuples(rate, rate)}
+        ),
+    )
+
+
+@st.composite
+def scenarios(draw: st.DrawFn, max_states: int = 4) -> ComposedScenario:
+    """Composed scenarios of every kind, with a horizon of 10."""
+    space = draw(state_spaces(max_states))
+    intensities: dict[str, dict[str, Any]] = {}
+    for origin, target in space.transitions:
+        intensities.setdefault(origin, {})[target] = draw(_intensities())
+    first = [space.states[state] for state in space.transient[: draw(st.integers(1, 2))]]
+    factors = st.builds(
+        lambda pair, factor: {pair[0]: {pair[1]: factor}},
+        st.sampled_from(space.transitions),
+        st.floats(0.2, 3),
+    )
+    parts: dict[str, Any] = {
+        "clock": st.sampled_from(("forward", "reset")),
+        "frailty": st.fixed_dictionaries(
+            {"variance": st.floats(0.1, 2), "distribution": st.sampled_from(("gamma", "lognormal"))},
+            optional={"transitions": st.just(space.transitions[:1])},
+        ),
+        "change_point": st.fixed_dictionaries({"time": st.floats(1, 8), "factors": factors}),
+        "history_effect": st.fixed_dictionaries(
+            {"state": st.just(first[0]), "until": st.floats(0.5, 4), "factors": factors}
+        ),
+        "censoring": st.just({"kind": "exponential", "rate": 0.05}),
+        "entry": st.just({"kind": "uniform", "low": 0, "high": 2}),
+    }
+    chosen = draw(st.fixed_dictionaries({}, optional=parts))
+    initial = dict.fromkeys(first, 1 / len(first))
+    return ComposedScenario(
+        states=space.states, intensities=intensities, initial=initial, n=50, horizon=10, **chosen
+    )

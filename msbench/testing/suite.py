@@ -1,0 +1,51 @@
+"""All checks of a plugin, for a command or for pytest."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import cloudpickle
+
+from msbench.core import registry
+from msbench.core.errors import ConfigError, unknown
+from msbench.testing import estimator_checks, markov_test_checks, metric_checks, scenario_checks
+from msbench.testing.framework import Check
+
+_CHECKS: dict[str, Any] = {
+    "scenario": scenario_checks.CHECKS,
+    "estimator": estimator_checks.CHECKS,
+    "test": markov_test_checks.CHECKS,
+    "metric": metric_checks.CHECKS,
+}
+
+
+def can_be_sent_to_workers(plugin: Any) -> None:
+    """It holds nothing, such as a lock or an open file, that cannot be copied to another process."""
+    cloudpickle.loads(cloudpickle.dumps(plugin))
+
+
+def checks_for(plugin: Any) -> list[Check]:
+    """One check for each property of a plugin, which is an instance or the name of an installed one."""
+    if isinstance(plugin, str):
+        kinds = [kind for kind in registry.GROUPS if plugin in registry.entries(kind)]
+        if not kinds:
+            raise unknown(
+                "plugin", plugin, [name for kind in registry.GROUPS for name in registry.entries(kind)]
+            )
+        return [check for kind in kinds for check in checks_for(registry.load_plugin(kind, plugin))]
+    for kind, (_, interface) in registry.GROUPS.items():
+        if isinstance(plugin, interface):
+            functions = (*_CHECKS[kind], can_be_sent_to_workers)
+            return [Check(function.__name__, function.__doc__, function, plugin) for function in functions]
+    raise ConfigError(f"{plugin!r} is not an instance of Scenario, Estimator, MarkovTest or Metric.")
+
+
+def parametrize_with_checks(plugins: Iterable[Any]) -> Any:
+    """A pytest decorator that gives a test the argument `check`, once for each check of each plugin."""
+    import pytest
+
+    cases = [
+        pytest.param(check, id=f"{plugin if isinstance(plugin, str) else type(plugin).__name__}-{check.name}")
+        for plugin in plugins
+        for check in checks_for(plugin)
+    ]
+    return pytest.mark.parametrize("check", cases)

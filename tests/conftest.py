@@ -1,0 +1,41 @@
+import os
+
+import hypothesis
+import pytest
+
+import msbench
+from support import SMALL
+
+hypothesis.settings.register_profile(
+    "quick",
+    max_examples=60,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.register_profile("long", hypothesis.settings.get_profile("quick"), max_examples=2000)
+hypothesis.settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in an empty folder, and returns its exit status, output and messages."""
+    from msbench.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        try:
+            status = main([str(word) for word in words])
+        except SystemExit as exit:
+            status = exit.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Runs a small study into a store of the given name."""
+    return lambda name="store", **keys: msbench.run(**SMALL | {"store": tmp_path / name} | keys)

@@ -1,0 +1,222 @@
+"""Stores that grow, go stale, get damaged and are interrupted."""
+
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+
+import msbench
+from msbench.store import files
+from msbench.study import blocks
+from support import ENVIRONMENT, ROOT, SMALL, SMALL_WORDS, assert_same_results, command, plugins
+
+LONG = {"replicates": 1200, "block_size": 100}
+LONG_WORDS = [*SMALL_WORDS, "replicates=1200", "block_size=100", "store=store"]
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(tmp_path_factory):
+    return msbench.run(**SMALL | LONG, store=tmp_path_factory.mktemp("whole"))
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """Each estimator and replicate that is computed."""
+    seen, original = [], blocks.estimate_batch
+
+    def spy(cell, truth, times, samples, *rest):
+        seen.extend((cell.unit.labels["estimator"], replicate) for replicate in samples)
+        return original(cell, truth, times, samples, *rest)
+
+    monkeypatch.setattr(blocks, "estimate_batch", spy)
+    return seen
+
+
+def test_only_what_is_missing_is_computed(run, computed):
+    run()
+    computed.clear()
+    run(estimator=["haj_cox", "aj"], metric=["mse", "bias"])
+    assert computed == []
+    run(estimator=["lmaj", "aj"])
+    assert computed == [("lmaj", replicate) for replicate in range(60)]
+    computed.clear()
+    everything = {
+        "estimator": ["aj", "haj_cox", "lmaj"],
+        "metric": ["bias", "variance", "rmse", "coverage", "mse"],
+        "replicates": 130,
+    }
+    grown = run(**everything)
+    assert sorted(replicate for _, replicate in computed) == sorted([*range(60, 130)] * 3)
+    assert_same_results(grown, run("fresh", **everything), exact=False)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"seed": 5},
+        {"times": [800]},
+        {"parameters": {"scenario.n": 99}},
+        {"parameters": {"estimator.level": 0.5}},
+    ],
+)
+def test_a_change_neither_mixes_with_nor_destroys_old_results(run, cli, computed, change):
+    first = run().metrics()
+    with pytest.warns(msbench.MsbenchWarning, match="stale"):
+        store = run(**change)
+    assert_same_results(store, run("fresh", **change))
+    assert len(pd.read_parquet(store.path / "metrics")) == len(store.metrics())
+    assert " was " in cli("status", store.path)[1]
+    computed.clear()
+    pd.testing.assert_frame_equal(run().metrics(), first)
+    assert computed == []
+    assert "Removed" in cli("prune", store.path)[2]
+    assert set(store.status()["status"]) == {"complete"}
+    pd.testing.assert_frame_equal(store.metrics(), first)
+
+
+def start_run(folder, n_jobs):
+    words = command("run", *LONG_WORDS, f"n_jobs={n_jobs}")
+    return subprocess.Popen(
+        words,
+        cwd=folder,
+        env=ENVIRONMENT,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def wait_for_blocks(process, folder, count):
+    while len(list(folder.glob("store/ise/*"))) < 2 * count:
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.005)
+
+
+def test_a_run_that_is_killed_again_and_again_resumes(tmp_path, run, uninterrupted):
+    for count, n_jobs, how in ((2, 1, signal.SIGKILL), (4, 1, signal.SIGINT), (6, 2, signal.SIGKILL)):
+        with start_run(tmp_path, n_jobs) as process:
+            wait_for_blocks(process, tmp_path, count)
+            children = psutil.Process(process.pid).children()
+            process.send_signal(how)
+            messages = process.communicate()[1]
+        assert how == signal.SIGKILL or (process.returncode == 130 and "Traceback" not in messages)
+        assert all(
+            not child.is_running() or child.status() == "zombie"
+            for child in psutil.wait_procs(children, 3)[1]
+        )
+        store = msbench.open_store(tmp_path / "store")
+        with pytest.warns(msbench.MsbenchWarning, match="partial"):
+            assert 0 < store.metrics()["replicates"].max() < 1200
+        assert "Results are partial" in msbench.report.write_html(store).read_text()
+    assert_same_results(run(**LONG), uninterrupted)
+
+
+def test_two_runs_at_once_count_nothing_twice(tmp_path, uninterrupted):
+    with start_run(tmp_path, 1) as one, start_run(tmp_path, 1) as other:
+        assert (one.wait(), other.wait()) == (0, 0), one.stderr.read() + other.stderr.read()
+    assert_same_results(msbench.open_store(tmp_path / "store"), uninterrupted)
+
+
+def test_a_worker_that_dies_loses_only_its_block(run, tmp_path):
+    keys = {"estimator": plugins.KillsItsWorker(str(tmp_path / "died")), "replicates": 300}
+    with pytest.warns(msbench.MsbenchWarning, match="worker died"):
+        store = run(**keys, n_jobs=2)
+    assert_same_results(store, run("calm", **keys))
+
+
+@pytest.mark.parametrize("folder", ["metrics", "state", "ise", "tests", "truth", "occupancy"])
+@pytest.mark.parametrize("damage", ["truncated", "flipped"])
+def test_a_damaged_file_is_named_and_recomputed(run, folder, damage):
+    store = run()
+    path = max((store.path / folder).iterdir(), key=os.path.getsize)
+    content = bytearray(path.read_bytes())
+    column = files.pq.read_metadata(path).row_group(0).column(0)
+    content[
+        (column.dictionary_page_offset or column.data_page_offset) + column.total_compressed_size - 1
+    ] ^= 1
+    path.write_bytes(content[:100] if damage == "truncated" else content)
+    if folder != "state":
+        with pytest.raises(msbench.StoreError, match=path.name):
+            getattr(store, folder)()
+    with pytest.warns(msbench.MsbenchWarning, match=path.name):
+        run()
+    assert_same_results(store, run("fresh"))
+
+
+@pytest.mark.parametrize("writes", [2, 7, 12, 22])
+def test_a_full_disk_loses_only_the_block_in_flight(run, monkeypatch, writes):
+    original, left = Path.write_bytes, iter(range(writes))
+
+    def filling_up(path, content):
+        if next(left, None) is None:
+            original(path, content[:50])
+            raise OSError(errno.ENOSPC, "full")
+        return original(path, content)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", filling_up)
+        with pytest.raises(msbench.StoreError, match="No space left"):
+            run()
+    assert_same_results(run(), run("fresh"))
+
+
+def test_a_folder_that_is_no_store_is_left_alone(cli, tmp_path):
+    (tmp_path / "thesis.tex").write_text("precious")
+    for words in (
+        ["run", "store=."],
+        ["run", "store=thesis.tex"],
+        ["prune", "."],
+        ["report", "."],
+        ["merge", "new", "."],
+    ):
+        status, _, err = cli(*words)
+        assert status == 1
+        assert "store" in err
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["precious"]
+
+
+def test_merging_stores(run, cli):
+    one, other = run("one", replicates=100), run("other", estimator="lmaj", replicates=100)
+    assert cli("merge", "all", run("short", replicates=50).path, one.path, other.path)[0] == 0
+    assert_same_results(
+        msbench.open_store("all"), run("fresh", estimator=["aj", "haj_cox", "lmaj"], replicates=100)
+    )
+    assert set(msbench.merge_stores("all", [run("seeded", seed=3).path]).metrics()["seed"]) == {0, 3}
+
+
+def test_the_kept_store_of_format_1_opens_whole(tmp_path, cli):
+    store = msbench.open_store(shutil.copytree(ROOT / "tests" / "stores" / "format-1", tmp_path / "old"))
+    sizes = {
+        name: len(getattr(store, name)())
+        for name in ("metrics", "ise", "tests", "truth", "occupancy", "estimates", "failures")
+    }
+    assert sizes == {
+        "metrics": 48,
+        "ise": 60,
+        "tests": 20,
+        "truth": 12,
+        "occupancy": 6,
+        "estimates": 60,
+        "failures": 2,
+    }
+    kept = (
+        store.estimates(estimator="aj")
+        .eval("error = estimate - truth")
+        .groupby(["from_state", "to_state"])["error"]
+        .mean()
+    )
+    assert store.metrics(estimator="aj", metric="bias").query("time == 750")[
+        "value"
+    ].tolist() == pytest.approx(kept.tolist())
+    assert set(store.status()["status"]) == {"complete", "stale"}
+    assert cli("report", store.path)[0] == 0
+    (store.path / "msbench.json").write_text('{"format": 2}')
+    assert "Upgrade msbench" in cli("report", store.path)[2]
