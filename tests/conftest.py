@@ -4,6 +4,7 @@ import hypothesis
 import pytest
 
 import msbench
+
 from support import SMALL
 
 hypothesis.settings.register_profile(

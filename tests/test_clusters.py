@@ -9,6 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import msbench
+
 from support import ENVIRONMENT, SMALL_WORDS, assert_same_results, command, in_process, plugins
 
 MODULE = "from msbench.estimators import AalenJohansen\nclass Mine(AalenJohansen): pass\n"

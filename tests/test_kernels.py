@@ -13,6 +13,7 @@ from msbench.estimators.jackknife import jackknife_variance
 from msbench.markov_tests import CoxTest, LogRankTest, logrank, multipliers
 from msbench.study.blocks import mean_over_time
 from msbench.testing import histories
+
 from support import slow
 
 STARTS = st.sampled_from([0.0, 1.0, 2.5])

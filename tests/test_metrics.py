@@ -8,6 +8,7 @@ from scipy import stats
 import msbench
 from msbench.core import registry
 from msbench.report import league, overall, rejection_rates
+
 from support import SMALL
 
 METRICS = [
@@ -48,7 +49,7 @@ def test_every_metric_follows_from_the_kept_estimates(run):
         "estimator": "lmaj",
         "metric": METRICS,
         "keep_times": SMALL["times"],
-        "parameters": {"scenario.n": 14},
+        "parameters": {"scenario.n": 7},
     }
     run(**keys, replicates=70)
     store = run(**keys, replicates=160)

@@ -9,6 +9,7 @@ import msbench
 from msbench.estimators import AalenJohansen, Hybrid, LandmarkAalenJohansen
 from msbench.markov_tests import CoxTest, LogRankTest
 from msbench.testing import histories
+
 from support import layouts
 
 STARTS = st.sampled_from([0.0, 1.0, 2.5, 4.0])

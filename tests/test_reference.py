@@ -9,6 +9,7 @@ import pytest
 import msbench
 from msbench.estimators import Hybrid
 from msbench.markov_tests import CoxTest, LogRankTest
+
 from support import LABELS, expected, layouts, reference
 
 CASES = {

@@ -15,6 +15,7 @@ import pytest
 import msbench
 from msbench.store import files
 from msbench.study import blocks
+
 from support import ENVIRONMENT, ROOT, SMALL, SMALL_WORDS, assert_same_results, command, plugins
 
 LONG = {"replicates": 1200, "block_size": 100}

@@ -11,6 +11,7 @@ import pytest
 
 import msbench
 from msbench.estimators import AalenJohansen, Hybrid
+
 from support import SMALL_WORDS, assert_same_results, command, in_process, plugins
 
 

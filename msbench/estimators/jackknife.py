@@ -103,7 +103,7 @@ def _step(
     leaving: Ints,
 ) -> int:
     """All transitions at one time. Returns the next row."""
-    time, source, target, size = rows[:4]
+    time, source, target, size, _, _ = rows
     end, total = first, np.zeros(p.size)
     while end < time.size and time[end] == time[first]:
         total[source[end]] += size[end]

@@ -11,7 +11,7 @@ from msbench.io.stays import Stays
 
 
 def one_row_a_subject(source: Source) -> Parsed:
-    """Everyone starts in state 1 at time 0, and is followed until the largest of their times."""
+    """Everyone starts in state 1 at time 0, and is followed to a final state or their largest time."""
     pairs = wide_pairs(list(source.table.frame.columns), source.options)
     if not 1 <= len(pairs) < MAX_STATES:
         raise DataError(
@@ -24,9 +24,27 @@ def one_row_a_subject(source: Source) -> Parsed:
         needed = happened[:, place] | np.isnan(end) | source.is_filled(name)
         source.fault(f"{name} is missing or not a time", np.isnan(times[:, place]) & needed)
     source.fault("repeats an id", np.bincount(source.subject)[source.subject] > 1)
-    if not source.options.pairs:  # states that nobody outlives come last, in whatever order the columns are
-        final = np.argsort(~(happened & (times < end[:, None])).any(axis=0), kind="stable")
-        pairs, times, happened = [pairs[place] for place in final], times[:, final], happened[:, final]
+    last_event = np.where(happened, times, -np.inf).max(axis=1)
+    # A state is final if no other event ever follows it, or if follow-up mostly ends with it.
+    final = ~(happened & (times < last_event[:, None])).any(axis=0)
+    final |= 2 * (happened & (times < end[:, None])).sum(axis=0) + 2 < happened.sum(axis=0)
+    if not source.options.pairs:  # final states come last, in whatever order the columns are
+        order = np.argsort(final, kind="stable")
+        pairs, times, happened, final = (
+            [pairs[k] for k in order],
+            times[:, order],
+            happened[:, order],
+            final[order],
+        )
+    if source.options.absorbing is not None:
+        names = source.options.states or [str(number + 1) for number in range(len(pairs) + 1)]
+        final = np.array(
+            [
+                place + 1 < len(names) and names[place + 1] in source.options.absorbing
+                for place in range(len(pairs))
+            ]
+        )
+    end = np.where((happened & final).any(axis=1), last_event, end)
     entered = ", ".join(f"{place + 2} by {status}" for place, (_, status) in enumerate(pairs))
     warn(f"States are numbered 1 at the start, then {entered}. --states names them.")
     if (
@@ -38,7 +56,6 @@ def one_row_a_subject(source: Source) -> Parsed:
 
     # A last column stands for the end of follow-up.
     when = np.column_stack([np.where(happened, times, np.inf), end])
-    last_event = np.where(happened, times, -np.inf).max(axis=1)
     when[last_event == end, -1] = np.inf
     order = np.argsort(when, axis=1, kind="stable")
     exit = np.take_along_axis(when, order, axis=1)

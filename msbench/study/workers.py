@@ -21,6 +21,8 @@ from msbench.study.blocks import Block, Results, TestWork
 from msbench.study.fingerprints import package_code
 
 CONNECT_SECONDS = 30
+WAIT_FOR_WORKERS_SECONDS = 86_400
+LEAST_QUEUED = 256
 
 
 def run_blocks(
@@ -65,9 +67,20 @@ def _backend(n_jobs: int, scheduler: str | None) -> Iterator[None]:
         if scheduler is None:
             stack.enter_context(joblib.parallel_config("loky", n_jobs=n_jobs, inner_max_num_threads=1))
         else:
-            stack.enter_context(_connect(scheduler))
-            stack.enter_context(joblib.parallel_config("dask", n_jobs=-1, wait_for_workers_timeout=3600))
+            client = stack.enter_context(_connect(scheduler))
+            stack.enter_context(joblib.parallel_config(_dask_backend(client), n_jobs=-1))
         yield
+
+
+def _dask_backend(client: Any) -> Any:
+    from joblib._dask import DaskDistributedBackend
+
+    class Backend(DaskDistributedBackend):
+        def effective_n_jobs(self, n_jobs: int) -> int:
+            """joblib would run blocks here if it saw one worker, and queue none for workers that join later."""
+            return max(super().effective_n_jobs(n_jobs), LEAST_QUEUED // 2)
+
+    return Backend(client=client, wait_for_workers_timeout=WAIT_FOR_WORKERS_SECONDS)
 
 
 def _connect(scheduler: str) -> Any:

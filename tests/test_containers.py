@@ -1,0 +1,146 @@
+"""One small data set in every container, and saved in many ways."""
+
+import gzip
+import warnings
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+import rdata
+
+import msbench
+from msbench.io import containers, delimited
+
+from support import layouts, reference, stays_of
+
+TEXT = "id,from,to,entry,exit\n1,sain,décès,0,1234.5\n2,sain,malade,0,2.25\n2,malade,cens,2.25,30\n"
+WANTED = [("1", "sain", "décès", 0, 1234.5), ("2", "malade", "-", 2.25, 30), ("2", "sain", "malade", 0, 2.25)]
+LINES = TEXT.splitlines()
+SAVED = {
+    **{
+        name: TEXT.encode(name)
+        for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac_roman")
+    },
+    **{f"separator {mark!r}": TEXT.replace(",", mark).encode() for mark in (";", "\t", "|", "   ", " , ")},
+    "decimal comma": TEXT.replace(",", ";").replace(".", ",").encode(),
+    "thousands": TEXT.replace(",", ";").replace(".", ",").replace("1234", "1.234").encode(),
+    "quoted thousands": TEXT.replace("1234.5", '"1,234.5"').encode(),
+    "windows": TEXT.replace("\n", "\r\n").encode(),
+    "old mac": TEXT.replace("\n", "\r").encode(),
+    "capitals": "\n".join([LINES[0].upper(), *LINES[1:3], LINES[3].upper()])
+    .encode()
+    .replace(b"MALADE", b"malade"),
+    "title": f"Trial, final export\n\n{TEXT}".encode(),
+    "sep line": f"sep=;\n{TEXT.replace(',', ';')}".encode(),
+    "empty rows": TEXT.replace("\n", "\n\n,,,,\n").encode(),
+    "trailing separator": TEXT.replace("\n", ",\n").encode(),
+    "write.csv": "\n".join(f'"{number or ""}",{line}' for number, line in enumerate(LINES)).encode(),
+    "write.table": "\n".join(
+        f'"{number}" ' * bool(number) + line.replace(",", " ") for number, line in enumerate(LINES)
+    ).encode(),
+    "gzip": gzip.compress(TEXT.encode()),
+}
+
+
+@pytest.mark.parametrize("how", SAVED)
+@pytest.mark.parametrize("fast", [True, False])
+def test_text_however_it_was_saved(tmp_path, monkeypatch, how, fast):
+    if not fast:
+        monkeypatch.setattr(delimited, "_regular", lambda *_: None)
+    (tmp_path / "data.csv").write_bytes(SAVED[how])
+    assert stays_of(msbench.read_history(tmp_path / "data.csv")) == WANTED
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "no rows"),
+        (LINES[0].encode(), "no rows"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "text"),
+        (b"PAR1 cut short", "damaged"),
+        (b"id;from;to;time\n1;a;b;1,234\n", "--decimal"),
+        (b"id;from;to;time\n1;a;b;1.234\n2;a;b;17\n", "--decimal"),
+        (b"id,from,to,time\n1,a,b,2,5\n2,a,b,3\n", "row 2 has 5 values"),
+        (b"Title\n\nid,from,to,time\n1,a,b,2\n\n2,a,b,soon\n", r"row 6 \(id 2\)"),
+        (b'id,from,to,time,note\n1,a,b,2,"open\n2,a,b,3,x\n3,a,b,4,y\n', "quote opens in row 2"),
+        (b"id,from,to,time,TIME\n1,a,b,2,3\n".replace(b"time", b"Time"), "more than one column"),
+    ],
+)
+def test_what_cannot_be_read_is_named(tmp_path, content, message):
+    (tmp_path / "data.csv").write_bytes(content)
+    with pytest.raises(msbench.DataError, match=f"(?s)data.csv.*{message}"):
+        msbench.read_history(tmp_path / "data.csv")
+
+
+def test_size_limits_and_pickles(tmp_path, monkeypatch):
+    pd.DataFrame({"id": [1]}).to_pickle(tmp_path / "data.pkl")
+    with pytest.raises(msbench.DataError, match="can run code"):
+        msbench.read_history(tmp_path / "data.pkl")
+    monkeypatch.setattr(containers, "MAX_BYTES", 1000)
+    (tmp_path / "data.gz").write_bytes(gzip.compress(b"0" * 2000))
+    with pytest.raises(msbench.DataError, match="limit of 1,000 bytes"):
+        msbench.read_history(tmp_path / "data.gz")
+
+
+def for_r(frame):
+    return frame.astype({name: object for name in frame if not pd.api.types.is_numeric_dtype(frame[name])})
+
+
+WRITERS = {
+    "tsv": lambda frame, path: frame.to_csv(path, sep="\t"),
+    "parquet": lambda frame, path: frame.to_parquet(path),
+    "xlsx": lambda frame, path: frame.to_excel(path, startrow=2, startcol=1),
+    "dta": lambda frame, path: frame.to_stata(path),
+    "sav": pyreadstat.write_sav,
+    "xpt": pyreadstat.write_xport,
+    "rds": lambda frame, path: rdata.write_rds(path, for_r(frame)),
+    "RData": lambda frame, path: rdata.write_rda(path, {"trial": for_r(frame), "other": np.arange(3)}),
+}
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+@pytest.mark.parametrize("data", ["simulated", "prothr"])
+def test_each_container_gives_the_same_history(tmp_path, suffix, data):
+    if data == "prothr":
+        frame = pd.read_csv(reference("data/prothr.msdata.csv"))
+    else:
+        frame = layouts.mstate(
+            msbench.load_plugin("scenario", "markov").simulate(30, np.random.default_rng(0))
+        ).round(3)
+    with warnings.catch_warnings(action="ignore"):
+        WRITERS[suffix](frame, str(tmp_path / f"data.{suffix}"))
+    assert stays_of(msbench.read_history(tmp_path / f"data.{suffix}")) == stays_of(
+        msbench.read_history(frame)
+    )
+
+
+def test_value_labels_name_the_states(tmp_path):
+    frame = pd.DataFrame(
+        {"id": [1, 2], "time": [1.0, 2], "from_state": [1, 1], "to_state": [2, 0], "arm": [0, 1]}
+    )
+    labels = {"to_state": {0: "censored", 1: "well", 2: "dead"}, "arm": {0: "placebo", 1: "drug"}}
+    pyreadstat.write_sav(frame, str(tmp_path / "data.sav"), variable_value_labels=labels)
+    history = msbench.read_history(tmp_path / "data.sav")
+    assert stays_of(history) == [("1", "well", "dead", 0, 1), ("2", "well", "-", 0, 2)]
+    assert history.covariates["arm"].tolist() == ["placebo", "drug"]
+
+
+def test_a_workbook_with_several_sheets(tmp_path):
+    frame = pd.DataFrame(
+        {
+            "id": [1],
+            "from": "a",
+            "to": "b",
+            "entry": pd.Timestamp("2020-01-01"),
+            "exit": pd.Timestamp("2020-03-01"),
+        }
+    )
+    with pd.ExcelWriter(tmp_path / "data.xlsx") as writer:
+        for name in ("old", "new"):
+            frame.to_excel(writer, sheet_name=name)
+    with pytest.raises(msbench.DataError, match="old, new. Choose with --table"):
+        msbench.read_history(tmp_path / "data.xlsx")
+    assert msbench.read_history(tmp_path / "data.xlsx", table="new", time_origin="first").exit.tolist() == [
+        60
+    ]
