@@ -167,10 +167,16 @@ def test_early_times_and_the_start_time_join_the_grid():
     assert test.test(history, 2, 0).statistic == trace.chi_square.max()
 
 
-def test_multipliers_are_centred_poisson():
-    values = multipliers.poisson_multipliers(np.arange(65536, dtype=np.uint16))
-    shares = np.bincount(values.astype(int) + 1) / 65536
-    np.testing.assert_allclose(shares.cumsum(), stats.poisson(1).cdf(np.arange(shares.size)), atol=2**-17)
+def test_multipliers_are_centred_poisson_from_numpys_sfc64():
+    draws, lanes = 1024, multipliers._LANES
+    scores = np.eye(8, dtype=np.float32)[::-1, None].copy()
+    found = multipliers.resample_scores(scores, np.full(8, 8), draws, np.random.default_rng(0)).ravel()
+    words, generator = [], np.random.SFC64()
+    for state in np.random.default_rng(0).bit_generator.random_raw((3, lanes)).T:
+        generator.state = generator.state | {"state": {"state": np.append(state, np.uint64(0))}}
+        words.append(generator.random_raw(2 * draws // lanes))
+    uniform = (np.array(words).T.ravel().view(np.uint16) + 0.5) / 2**16
+    np.testing.assert_array_equal(found, stats.poisson(1).ppf(uniform) - 1)
 
 
 def test_mean_over_time_is_the_trapezoid_rule():

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from msbench.core.arrays import Floats, locked
+from msbench.core.intervals import MARGIN, plain_interval_covers
 from msbench.core.moments import Moments
 
 
@@ -25,6 +26,7 @@ class Batch:
     times: Floats
     _interval: Callable[[], tuple[Floats, Floats]]
     mean: Floats | None = None
+    _plain_z: float | None = None
 
     @cached_property
     def error(self) -> Floats:
@@ -35,6 +37,16 @@ class Batch:
         """The lower and the upper confidence limits."""
         lower, upper = self._interval()
         return locked(lower), locked(upper)
+
+    def covers(self, value: Floats) -> Floats:
+        """1 where the interval holds `value` (origins, times, states), 0 where not, and NaN where there is none."""
+        if self._plain_z is not None:
+            flat = (array.reshape(len(array), -1) for array in (self.probability, self.variance))
+            return plain_interval_covers(*flat, value.ravel(), self._plain_z).reshape(self.probability.shape)
+        lower, upper = self.interval
+        return np.where(
+            np.isnan(lower + upper), np.nan, (lower - MARGIN <= value) & (value <= upper + MARGIN)
+        )
 
 
 @attrs.frozen(eq=False)

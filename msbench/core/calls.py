@@ -47,7 +47,7 @@ def run_estimator(
 ) -> Estimate:
     result = call(estimator, "estimate", history, start, origin, times)
     _expect_type(estimator, result, Estimate)
-    shape = (len(times), len(history.space))
+    shape = (len(times), len(history.space.states))
     expect_shape(estimator, "a probability", result.probability, shape, "times, states")
     if result.variance is not None or estimator.has_variance:
         expect_shape(estimator, "a variance", result.variance, shape, "times, states")

@@ -197,14 +197,18 @@ def _risk_sets(
         size += kind[row] == wanted
     for place in range(slot.size):
         before[place + 1] += before[place]
-    stays, low, high = np.empty_like(first), np.empty_like(first), np.empty_like(first)
+    stays, low, high = (
+        np.empty(first.size, np.int64),
+        np.empty(first.size, np.int64),
+        np.empty(first.size, np.int64),
+    )
     event = np.empty(first.size, np.bool_)
     kept = 0
     for stay in range(first.size if size else 0):
         stays[kept], low[kept], high[kept] = stay, before[first[stay]], before[end[stay]]
         event[kept] = (event_row[stay] >= 0) & (kind[event_row[stay]] == wanted)
         kept += low[kept] < high[kept]
-    return own_time[:size].copy(), stays[:kept].copy(), low[:kept].copy(), high[:kept].copy(), event[:kept]
+    return own_time[:size], stays[:kept], low[:kept], high[:kept], event[:kept]
 
 
 @kernel

@@ -1,6 +1,5 @@
 """One sample of event histories."""
 
-import zlib
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -12,12 +11,14 @@ from numpy.typing import ArrayLike
 from msbench.core.arrays import Array, Bools, Floats, Ints, immutable, locked
 from msbench.core.errors import DataError, UndefinedEstimate
 from msbench.core.jit import kernel
+from msbench.core.seeds import generator
 from msbench.core.states import StateSpace
 
 if TYPE_CHECKING:
     import pandas as pd
 
 CENSORED = -1
+_ABSENT = object()
 Shared = TypeVar("Shared")
 _FAULTS = (
     "subjects must be numbered 0, 1, 2, ... with each one's stays together",
@@ -165,16 +166,14 @@ class EventHistory:
 
     def shared(self, key: Hashable, compute: Callable[[], Shared]) -> Shared:
         """`compute()`, done once for this sample whoever asks. The key names all that it depends on."""
-        try:
-            return self._memo[key]
-        except KeyError:
-            pass
-        value = self._memo[key] = compute()
+        value = self._memo.get(key, _ABSENT)
+        if value is _ABSENT:
+            value = self._memo[key] = compute()
         return value
 
     def rng(self, purpose: str) -> np.random.Generator:
         """A new generator that depends only on this sample's seed and on `purpose`."""
-        return np.random.Generator(np.random.SFC64([zlib.crc32(purpose.encode()), *self.seed]))
+        return generator(*self.seed, purpose)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row a stay: id, from, to (missing if censored), entry, exit, and the covariates."""

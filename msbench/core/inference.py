@@ -82,5 +82,12 @@ class Inference:
 
     def limits(self, probability: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """Pointwise limits within [0, 1]."""
-        z = NormalDist().inv_cdf(0.5 + self.confidence / 2)
-        return transformed_limits(self.interval, probability, variance, z)
+        return transformed_limits(self.interval, probability, variance, self._z)
+
+    @property
+    def _z(self) -> float:
+        return NormalDist().inv_cdf(0.5 + self.confidence / 2)
+
+    @property
+    def _plain_z(self) -> float | None:
+        return self._z if self.interval == "plain" and not self.band else None

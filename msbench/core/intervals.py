@@ -6,15 +6,17 @@ from msbench.core.arrays import Floats
 from msbench.core.jit import kernel
 
 TRANSFORMS = ("plain", "log", "loglog", "logit", "arcsine")
+# For rounding, where a certain estimate meets a certain truth.
+MARGIN = 1e-12
 
 
 def transformed_limits(scale: str, p: Floats, variance: Floats, z: float) -> tuple[Floats, Floats]:
     """By the delta method. A scale that has no finite value at an estimate of 0 or 1 gives the plain limits."""
-    lower, upper = (limit.reshape(p.shape) for limit in _plain(p.ravel(), variance.ravel(), z))
-    if scale == "plain":
-        return lower, upper
     with np.errstate(all="ignore"):
         width = z * np.sqrt(variance)
+        lower, upper = np.maximum(p - width, 0), np.minimum(p + width, 1)
+        if scale == "plain":
+            return lower, upper
         if scale == "log":
             factor = np.exp(width / p)
             limits = p / factor, np.minimum(p * factor, 1)
@@ -35,10 +37,13 @@ def transformed_limits(scale: str, p: Floats, variance: Floats, z: float) -> tup
 
 
 @kernel
-def _plain(p: Floats, variance: Floats, z: float) -> tuple[Floats, Floats]:
-    lower, upper = np.empty(p.size), np.empty(p.size)
-    for i in range(p.size):
-        width = z * np.sqrt(variance[i])
-        low, high = p[i] - width, p[i] + width
-        lower[i], upper[i] = (0.0 if low < 0 else low), (1.0 if high > 1 else high)
-    return lower, upper
+def plain_interval_covers(p: Floats, variance: Floats, value: Floats, z: float) -> Floats:
+    """Without forming the limits. `p` and `variance` have one row a replicate."""
+    covered = np.empty(p.shape)
+    for row in range(len(p)):
+        own, spread, answer = p[row], variance[row], covered[row]
+        for i in range(value.size):
+            gap = abs(own[i] - value[i]) - MARGIN
+            inside = 1.0 if gap * abs(gap) <= z * z * spread[i] else 0.0
+            answer[i] = inside if (gap == gap) & (spread[i] >= 0) else np.nan
+    return covered

@@ -7,6 +7,9 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., object])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
+_OPTIONS["fastmath"] = {
+    "contract"
+}  # fused multiply-add, and nothing that would upset NaN or the order of sums
 
 
 def kernel(function: Function) -> Function:

@@ -15,6 +15,20 @@ from msbench.estimators.jackknife import jackknife_variance
 from msbench.estimators.product import product_integral
 
 
+def shared_product(
+    history: EventHistory, start: float, origin: int | Sequence[int], times: Floats, chosen: tuple[bool, ...]
+) -> Estimate:
+    """A hybrid often lands on AJ, on landmark AJ or on another hybrid's choice, which is computed once."""
+    asked = np.asarray(times, np.float64).tobytes()
+    states = origin if isinstance(origin, int | np.integer) else tuple(origin)
+    done = history.shared(("product", start, states, chosen, len(asked)), list)
+    for earlier, estimate in done:
+        if earlier == asked:
+            return estimate
+    done.append((asked, product_integral(history, start, origin, times, chosen)))
+    return done[-1][1]
+
+
 class ProductEstimator(Estimator):
     """A product integral. `origin` may also be several states, which are then mixed as observed."""
 
@@ -29,16 +43,7 @@ class ProductEstimator(Estimator):
     def estimate(
         self, history: EventHistory, start: float, origin: int | Sequence[int], times: Floats
     ) -> Estimate:
-        chosen = self.landmarks(history, start)
-        times = np.asarray(times, dtype=np.float64)
-        states = origin if isinstance(origin, int | np.integer) else tuple(origin)
-        # A hybrid often lands on AJ, on landmark AJ or on another hybrid's choice.
-        done = history.shared(("product", start, states, chosen, times.size), list)
-        for earlier_times, estimate in done:
-            if earlier_times == times.tobytes():
-                return estimate
-        done.append((times.tobytes(), product_integral(history, start, origin, times, chosen)))
-        return done[-1][1]
+        return shared_product(history, start, origin, times, self.landmarks(history, start))
 
     def jackknife(
         self, history: EventHistory, start: float, origin: int | Sequence[int], times: Floats

@@ -9,7 +9,7 @@ import attrs
 
 from msbench.core import fields
 from msbench.core.arrays import Floats
-from msbench.core.calls import run_test
+from msbench.core.calls import identity, run_test
 from msbench.core.errors import ConfigError
 from msbench.core.history import EventHistory
 from msbench.core.interfaces import MarkovTest
@@ -17,7 +17,7 @@ from msbench.core.parameters import override
 from msbench.core.registry import entries, load_plugin
 from msbench.core.results import Decision, Estimate
 from msbench.core.states import StateSpace, Transition, to_transition
-from msbench.estimators.aalen_johansen import ProductEstimator
+from msbench.estimators.aalen_johansen import ProductEstimator, shared_product
 
 
 def _test_of_kind(kind: str) -> MarkovTest:
@@ -43,7 +43,7 @@ def _holm_limit(p_values: list[float], level: float) -> float:
     return next((p for rank, p in enumerate(tested) if p >= level / (len(tested) - rank)), math.inf)
 
 
-@attrs.frozen
+@attrs.frozen(cache_hash=True)
 class Hybrid(ProductEstimator):
     """Hybrid Aalen-Johansen: landmarks the transitions that a test rejects, or a fixed set.
 
@@ -83,9 +83,15 @@ class Hybrid(ProductEstimator):
     def estimate(
         self, history: EventHistory, start: float, origin: int | Sequence[int], times: Floats
     ) -> Estimate:
-        base = super().estimate(history, start, origin, times)
-        tests = [] if self.test is None else [run_test(self.test, history, start)]
-        decisions = tuple(map(Decision, self.landmarks(history, start), *tests))
+        def decide() -> tuple[tuple[bool, ...], tuple[Decision, ...]]:
+            chosen, tests = (
+                self.landmarks(history, start),
+                [run_test(self.test, history, start)] if self.test else [],
+            )
+            return chosen, tuple(map(Decision, chosen, *tests))
+
+        chosen, decisions = history.shared((identity(self), start, "decisions"), lambda: (self, decide()))[1]
+        base = shared_product(history, start, origin, times, chosen)
         return Estimate(
             base.probability, base.variance, increments=base.increments, decisions=decisions, notes=base.notes
         )

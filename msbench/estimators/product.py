@@ -11,6 +11,8 @@ from msbench.core.history import EventHistory
 from msbench.core.jit import helper, kernel
 from msbench.core.results import Estimate, Increments
 
+_SCALED = "tied increments out of one state summed to more than 1, and were scaled to 1,"
+
 
 def product_integral(
     history: EventHistory,
@@ -31,12 +33,13 @@ def product_integral(
         landmarked: `w` in [0, 1] for each transition.
     """
     space = history.space
-    weight = np.asarray(landmarked, dtype=np.float64)
-    times = np.asarray(times, dtype=np.float64)
+    weight, times = np.array(landmarked, np.float64), np.asarray(times, np.float64)
     everyone = landmark = count_events(history)
-    initial, covariance = np.zeros(len(space)), np.zeros((len(space), len(space)))
+    state = np.zeros(
+        (len(space.states) + 1, len(space.states))
+    )  # the covariance, and below it the probabilities
     if isinstance(origin, int | np.integer):
-        initial[origin] = 1
+        state[-1, origin] = 1
         if any(landmarked):
             landmark = landmark_counts(history, start, origin)
     else:
@@ -45,33 +48,29 @@ def product_integral(
         if not members.any():
             raise UndefinedEstimate(f"nobody is in any of these states at time {start:g}")
         initial = np.bincount(states[members], minlength=len(space)) / members.sum()
-        covariance = (np.diag(initial) - np.outer(initial, initial)) / members.sum()
+        state[:-1], state[-1] = (np.diag(initial) - np.outer(initial, initial)) / members.sum(), initial
         landmark = count_events(history, members)
-    if weight.shape != space.origins.shape or not _valid(weight, times, float(start)):
+    if weight.size != space.origins.size or not _valid(weight, times, float(start)):
         raise ValueError("give one weight in [0, 1] a transition, and sorted times from the start time on")
     time, transition, terms = _increments(float(start), weight, *everyone, landmark.events, landmark.at_risk)
-    probability, variance, scaled = _propagate(
-        initial, covariance, times, time, transition, terms, space.origins, space.targets
-    )
-    note = (
-        f"tied increments out of one state summed to more than 1, and were scaled to 1, at {scaled} time(s)"
-    )
+    values, scaled = _propagate(state, times, time, transition, terms, space.origins, space.targets)
+    values.setflags(False)
     return Estimate(
-        locked(probability),
-        locked(variance),
+        values[0],
+        values[1],
         increments=Increments(locked(time), locked(transition), locked(terms[0])),
-        notes=(note,) if scaled else (),
+        notes=(f"{_SCALED} at {scaled} time(s)",) if scaled else (),
     )
 
 
 @kernel
 def _valid(weight: Floats, times: Floats, start: float) -> bool:
-    valid = times.size == 0 or times[0] >= start
-    for i in range(1, times.size):
-        valid &= times[i] >= times[i - 1]
+    valid, later = 0, times[1:]
+    for i in range(later.size):
+        valid += later[i] >= times[i]
     for share in weight:
-        valid &= 0 <= share <= 1
-    return valid
+        valid += 0 <= share <= 1
+    return valid == later.size + weight.size and (times.size == 0 or times[0] >= start)
 
 
 @kernel
@@ -85,36 +84,36 @@ def _increments(
     landmark_events: Floats,
     landmark_at_risk: Floats,
 ) -> tuple[Floats, Ints, Floats]:
-    """The increments after `start` that are not zero. `terms` holds size, weight, 1 / Y and 1 / landmark Y."""
-    kept_time, kept_transition = np.empty(time.size), np.empty(time.size, np.int64)
-    terms = np.empty((4, time.size))
-    size = 0
+    """The increments after `start` that are not zero. `terms` holds size, weight, Y and the landmark Y."""
+    rows, size = np.empty(time.size, np.int64), 0
     for row in range(time.size):
-        share = weight[transition[row]]
-        landmark_risk = max(landmark_at_risk[row], 1.0)
-        increment = share * (landmark_events[row] / landmark_risk) + (1 - share) * (
-            events[row] / at_risk[row]
-        )
-        kept_time[size], kept_transition[size] = time[row], transition[row]
-        terms[0, size], terms[1, size] = increment, share
-        terms[2, size], terms[3, size] = 1 / at_risk[row], 1 / landmark_risk
-        size += (increment > 0) & (time[row] > start)
-    return kept_time[:size], kept_transition[:size], terms[:, :size].copy()
+        rows[size] = row
+        size += (time[row] > start) & ((weight[transition[row]] < 1) | (landmark_events[row] > 0))
+    kept_time, terms = np.empty(size), np.empty((4, size))
+    for place in range(size):
+        row = rows[place]
+        share, landmark_risk = weight[transition[row]], max(landmark_at_risk[row], 1.0)
+        whole = events[row] / at_risk[row] if share < 1 else 0.0
+        part = landmark_events[row] / landmark_risk if share > 0 else 0.0
+        kept_time[place], rows[place] = time[row], transition[row]
+        terms[0, place], terms[1, place] = share * part + (1 - share) * whole, share
+        terms[2, place], terms[3, place] = at_risk[row], landmark_risk
+    return kept_time, rows[:size], terms
 
 
 @kernel
 def _propagate(
-    p: Floats,
-    v: Floats,
+    state: Floats,
     times: Floats,
     time: Floats,
     transition: Ints,
     terms: Floats,
     origins: Ints,
     targets: Ints,
-) -> tuple[Floats, Floats, int]:
+) -> tuple[Floats, int]:
     """Carry the row `p` and its covariance `v` through all steps, and read them off at `times`."""
-    probability, variance = np.empty((times.size, p.size)), np.empty((times.size, p.size))
+    p, v = state[-1], state[:-1]
+    values = np.empty((2, times.size, p.size))
     row = scaled = np.int64(0)  # a literal 0 would compile the helpers twice
     for output in range(times.size + 1):
         limit = times[output] if output < times.size else np.inf  # to the end, so that all ties are scaled
@@ -133,7 +132,7 @@ def _propagate(
                 v[j, i] += moved
                 v[g, i] -= moved
             both = terms[1, row] * terms[1, row]
-            added = p[g] * p[g] * a * (1 - a) * (both * terms[3, row] + (1 - both) * terms[2, row])
+            added = p[g] * p[g] * a * (1 - a) * (both / terms[3, row] + (1 - both) / terms[2, row])
             v[g, g] += added
             v[j, j] += added
             v[g, j] -= added
@@ -145,9 +144,9 @@ def _propagate(
         for i in range(p.size if output < times.size else 0):
             # Where everyone has reached one state, only rounding is left of its variance.
             certain = p[i] > 1 - 1e-13 and v[i, i] < 1e-15
-            probability[output, i] = 1.0 if certain else min(p[i], 1.0)
-            variance[output, i] = 0.0 if certain else max(v[i, i], 0.0)
-    return probability, variance, scaled
+            values[0, output, i] = 1.0 if certain else min(p[i], 1.0)
+            values[1, output, i] = 0.0 if certain else max(v[i, i], 0.0)
+    return values, scaled
 
 
 @helper
@@ -192,7 +191,7 @@ def _add_covariance(
     if origins[transition[other]] == g:
         both = terms[1, row] * terms[1, other]
         added = p[g] * p[g] * terms[0, row] * ((row == other) - terms[0, other])
-        added *= both * terms[3, row] + (1 - both) * terms[2, row]
+        added *= both / terms[3, row] + (1 - both) / terms[2, row]
         v[g, g] += added
         v[j, k] += added
         v[g, k] -= added

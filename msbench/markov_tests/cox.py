@@ -20,7 +20,7 @@ LATE_ENTRY = (
 )
 
 
-@attrs.frozen
+@attrs.frozen(cache_hash=True)
 class CoxTest(MarkovTest):
     """Wald test of the time of entry into the origin state, in a Cox model with delayed entry.
 

@@ -15,6 +15,7 @@ REASONS = (
 MAX_STEPS = 200
 # A running sum that has fallen below this share of all that passed through it has lost too many digits.
 LEAST_SHARE = 1e-8
+_INVERSES = tuple(1 / power for power in range(14, 0, -1))
 
 
 @kernel
@@ -27,7 +28,12 @@ def fit_cox(
         skipped += 1
     if skipped == time.size:
         return 1, np.nan, np.nan
-    x, low, high, died = np.empty(stay.size), np.empty_like(first), np.empty_like(end), np.empty_like(event)
+    x, low, high, died = (
+        np.empty(stay.size),
+        np.empty(stay.size, np.int64),
+        np.empty(stay.size, np.int64),
+        np.empty(stay.size, np.bool_),
+    )
     size = 0
     for i in range(stay.size):
         x[size], died[size] = values[stay[i]], event[i]
@@ -37,7 +43,13 @@ def fit_cox(
     above, below = _exceeded(x, low, high, died, n_times, 1.0), _exceeded(x, low, high, died, n_times, -1.0)
     if not (above and below):
         return (3 if above or below else 2), np.nan, np.nan
-    centre, scale = x.mean(), x.std()
+    centre = scale = 0.0
+    for i in range(size):
+        centre += x[i]
+    centre /= size
+    for i in range(size):
+        scale += (x[i] - centre) ** 2
+    scale = np.sqrt(scale / size)
     for i in range(size):
         x[i] = (x[i] - centre) / scale
     beta, information = _newton(x, low, high, died, n_times, efron)
@@ -72,8 +84,13 @@ def _exceeded(x: Floats, low: Ints, high: Ints, died: Bools, n_times: int, sign:
 def _newton(x: Floats, low: Ints, high: Ints, died: Bools, n_times: int, efron: bool) -> tuple[float, float]:
     """The root of the score, which falls in beta: Newton's steps, kept inside a shrinking bracket."""
     beta, lower, upper = 0.0, -np.inf, np.inf
+    weights, weighed_at, largest = np.ones(x.size), 0.0, 0.0
+    for value in x:
+        largest = max(largest, abs(value))
     for _ in range(MAX_STEPS):
-        score, information = _score(x, low, high, died, n_times, efron, beta)
+        _reweigh(weights, x, beta, beta - weighed_at, largest)
+        weighed_at = beta
+        score, information = _score(x, weights, low, high, died, n_times, efron, beta)
         step = score / information if information > 0 else np.copysign(np.inf, score)
         if abs(step) < 1e-8 * max(1.0, abs(beta)):
             return beta + step, information
@@ -86,13 +103,26 @@ def _newton(x: Floats, low: Ints, high: Ints, died: Bools, n_times: int, efron: 
 
 
 @helper
+def _reweigh(weights: Floats, x: Floats, beta: float, step: float, largest: float) -> None:
+    """Make `weights` exp(beta * x). After a small step, Taylor's series is as exact and far quicker."""
+    small = abs(step) * largest < 0.5 and abs(beta) * largest < 100
+    for i in range(x.size if small else 0):
+        factor = 1.0
+        for inverse in _INVERSES:
+            factor = 1.0 + factor * (step * x[i] * inverse)
+        weights[i] *= factor
+    for i in range(0 if small else x.size):
+        weights[i] = np.exp(beta * x[i])
+
+
+@helper
 def _score(
-    x: Floats, low: Ints, high: Ints, died: Bools, n_times: int, efron: bool, beta: float
+    x: Floats, weights: Floats, low: Ints, high: Ints, died: Bools, n_times: int, efron: bool, beta: float
 ) -> tuple[float, float]:
     change, deaths = np.zeros((n_times + 1, 4)), np.zeros((n_times + 1, 4))
     score = information = 0.0
     for i in range(x.size):
-        w = np.exp(beta * x[i]) if beta else 1.0
+        w = weights[i]
         wx, wxx, dead = w * x[i], w * x[i] * x[i], np.float64(died[i])
         top, bottom = high[i], low[i]
         change[top, 0] += w

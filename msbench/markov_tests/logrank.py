@@ -1,12 +1,15 @@
 """The log-rank test of the Markov property of Titman and Putter (2022)."""
 
-from typing import ClassVar, NamedTuple
+from bisect import bisect_left, bisect_right
+from functools import lru_cache
+from itertools import compress
+from typing import Any, ClassVar, NamedTuple
 
 import attrs
 import numpy as np
 
 from msbench.core import fields
-from msbench.core.arrays import Array, Floats, Ints
+from msbench.core.arrays import Array, Floats, Ints, locked
 from msbench.core.counting import risk_sets
 from msbench.core.history import EventHistory
 from msbench.core.interfaces import MarkovTest
@@ -58,7 +61,7 @@ class Trace:
         return results
 
 
-@attrs.frozen
+@attrs.frozen(cache_hash=True)
 class LogRankTest(MarkovTest):
     """Log-rank tests of the state occupied at earlier times, with a wild bootstrap.
 
@@ -86,27 +89,24 @@ class LogRankTest(MarkovTest):
     strict: bool = fields.flag(False)
 
     def test(self, history: EventHistory, start: float, transition: int) -> TestResult:
-        if _qualifying(history, transition).size < 2:
-            return TestResult(reason="only one state leads to the origin state")
-        time = risk_sets(history, transition).time
-        if not time.size or time[-1] <= start:
-            return TestResult(reason="no events after the start time")
         # A grid time's statistic does not depend on the start time, so one bootstrap serves them all.
         test = self._from(start)
-        grid, largest, p_value = history.shared(
+        last_event, grid, results = history.shared(
             (test, transition, "maxima"), lambda: test._maxima(history, transition)
         )
-        first = grid.searchsorted(start, side="left" if self.include_start else "right")
-        if first == grid.size:
-            return TestResult(reason=NO_GRID_TIME)
-        return TestResult(float(largest[first]), float(p_value[first]))
+        if last_event is None:
+            return TestResult(reason="only one state leads to the origin state")
+        if last_event <= start:
+            return TestResult(reason="no events after the start time")
+        first = (bisect_left if self.include_start else bisect_right)(grid, start)
+        return TestResult(*results[first]) if first < len(grid) else TestResult(reason=NO_GRID_TIME)
 
     def trace(self, history: EventHistory, start: float, transition: int) -> Trace | None:
         """All that lies behind `test`, or None where it gives no p-value."""
         if self.test(history, start, transition).reason:
             return None
         grid, sums, covariance, resampled = self._from(start)._scores(history, transition)
-        chi_square, rank = kernels.chi_squares(sums[:-1, :, None].copy(), covariance)
+        chi_square, rank = kernels.chi_squares(sums[:-1], covariance)
         keep = (rank > 0) & (grid >= start if self.include_start else grid > start)
         variance = np.diagonal(covariance).T
         deviation = np.sqrt(np.where(variance > 0, variance, np.nan))
@@ -114,7 +114,7 @@ class LogRankTest(MarkovTest):
         return Trace(
             grid[keep],
             tuple(history.space.states[state] for state in _qualifying(history, transition)),
-            (sums / deviation)[:, keep],
+            (sums[..., 0] / deviation)[:, keep],
             (resampled / deviation[..., None])[:, keep],
             chi_square[keep, 0],
             self.strict,
@@ -123,17 +123,23 @@ class LogRankTest(MarkovTest):
     def _from(self, start: float) -> "LogRankTest":
         return attrs.evolve(self, extra_times=(*self.extra_times, start)) if self.include_start else self
 
-    def _maxima(self, history: EventHistory, transition: int) -> tuple[Floats, Floats, Floats]:
+    def _maxima(self, history: EventHistory, transition: int) -> tuple[float | None, list[float], list[Any]]:
+        """The time of the last event, the usable grid times, and the statistic and p-value from each one on."""
+        time = risk_sets(history, transition).time
+        if _qualifying(history, transition).size < 2:
+            return None, [], []
+        if not time.size:
+            return -np.inf, [], []
         grid, sums, covariance, resampled = self._scores(history, transition)
-        observed, rank = kernels.chi_squares(sums[:-1, :, None].copy(), covariance)
+        observed, rank = kernels.chi_squares(sums[:-1], covariance)
         drawn = kernels.chi_squares(resampled, covariance)[0]
         largest, p_value = kernels.later_maxima(observed.ravel(), drawn, self.strict)
-        usable = rank > 0
-        return grid[usable], largest[usable], p_value[usable]
+        ranks = rank.tolist()
+        results = zip(largest.tolist(), p_value.tolist(), strict=True)
+        return time[-1], list(compress(grid.tolist(), ranks)), list(compress(results, ranks))
 
     def _on_grid(self, history: EventHistory) -> tuple[Floats, Array, Floats]:
-        grid = np.linspace(0, history.horizon, self.n_grid) if self.grid is None else np.array(self.grid)
-        grid = np.union1d(grid, self.extra_times) if self.extra_times else grid
+        grid = _grid_times(history.horizon, self.n_grid, self.grid, self.extra_times)
         stays = (history.subject, history.origin, history.entry, history.exit)
         return grid, *kernels.states_on_grid(*stays, grid, len(history.space))
 
@@ -142,29 +148,42 @@ class LogRankTest(MarkovTest):
             ("log-rank grid", self.n_grid, self.grid, self.extra_times), lambda: self._on_grid(history)
         )
         qualifying, risk = _qualifying(history, transition), risk_sets(history, transition)
-        who, events = history.subject[risk.stay], event_order(history, risk)
-        counted = risk.stay[events] if self.weight_events == "tested" else np.flatnonzero(history.target >= 0)
-        weights = kernels.weights_on_grid(
-            states, sizes, grid, qualifying, history.subject[counted], history.exit[counted]
+        events = event_order(history, risk)
+        stays, ends = risk.stay[events], risk.end[events]
+        counted = stays if self.weight_events == "tested" else np.flatnonzero(history.target >= 0)
+        usable = kernels.usable_times(
+            states, sizes, grid, qualifying, self.min_weight, history.subject, history.exit, counted
         )
-        usable = np.flatnonzero(weights > self.min_weight)
         width = max(MAX_ELEMENTS // (events.size * qualifying.size), 1)
         parts = []
         for first in range(0, max(usable.size, 1), width):
             columns = usable[first : first + width]
-            own = states.take(columns, axis=1)
-            at_risk = kernels.numbers_at_risk(own, qualifying, who, risk.first, risk.end, risk.time.size)
-            scores, sums, covariance = kernels.event_scores(
-                own, qualifying, grid[columns], at_risk, risk.time, who[events], risk.end[events] - 1
+            own, times = states.take(columns, axis=1), grid[columns]
+            at_risk = kernels.numbers_at_risk(
+                own, qualifying, history.subject, risk.stay, risk.first, risk.end, risk.time.size
+            )
+            scores, active, sums, covariance = kernels.event_scores(
+                own, qualifying, times, at_risk, risk.time, history.subject[stays], ends
             )
             # Named by its counts, a transition's stream does not depend on how the states are labelled.
-            rng = history.rng(f"log-rank {events.size} {who.size}")
-            resampled = resample_scores(scores.reshape(events.size, -1), self.draws, rng)
-            parts.append((sums, covariance, resampled.reshape(qualifying.size - 1, columns.size, self.draws)))
+            rng = history.rng(f"log-rank {events.size} {risk.stay.size}")
+            parts.append(Scores(times, sums, covariance, resample_scores(scores, active, self.draws, rng)))
         if len(parts) == 1:
-            return Scores(grid[usable], *parts[0])
-        joined = [np.concatenate([part[i] for part in parts], axis=axis) for i, axis in enumerate((1, 2, 1))]
-        return Scores(grid[usable], *joined)
+            return parts[0]
+        return Scores(
+            *(
+                np.concatenate(arrays, axis)
+                for arrays, axis in zip(zip(*parts, strict=True), (0, 1, 2, 1), strict=True)
+            )
+        )
+
+
+@lru_cache(64)
+def _grid_times(
+    horizon: float, size: int, given: tuple[float, ...] | None, extra: tuple[float, ...]
+) -> Floats:
+    """Time 0 is left out of the even grid, as it lies after no start time."""
+    return locked(np.union1d(np.linspace(0, horizon, size)[1:] if given is None else given, extra))
 
 
 def _qualifying(history: EventHistory, transition: int) -> Ints:

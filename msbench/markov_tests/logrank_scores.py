@@ -13,112 +13,111 @@ def states_on_grid(
     """The state of each subject (row) at each grid time, -1 if not observed; and counts (states, grid)."""
     states = np.full((subject[-1] + 1, grid.size), -1, np.int8)
     sizes = np.zeros((n_states, grid.size + 1))
+    end = 0
     for stay in range(subject.size):
-        first = end = 0
-        for g in range(grid.size):
-            first += grid[g] < entry[stay]
-            end += grid[g] < exit[stay]
-        states[subject[stay], first:end] = origin[stay]
+        first = end if stay and entry[stay] >= exit[stay - 1] else 0
+        while first < grid.size and grid[first] < entry[stay]:
+            first += 1
+        end = first
+        while end < grid.size and grid[end] < exit[stay]:
+            states[subject[stay], end] = origin[stay]
+            end += 1
         sizes[origin[stay], first] += 1
         sizes[origin[stay], end] -= 1
     for state in range(n_states):
         for g in range(1, grid.size):
             sizes[state, g] += sizes[state, g - 1]
-    return states, sizes[:, :-1].copy()
+    return states, sizes
 
 
 @kernel
-def weights_on_grid(
-    states: Array, sizes: Floats, grid: Floats, qualifying: Ints, who: Ints, when: Floats
-) -> Floats:
-    """The largest weight (A.3) among the qualifying states, counting the later events `who` had `when`."""
+def usable_times(
+    states: Array,
+    sizes: Floats,
+    grid: Floats,
+    qualifying: Ints,
+    least: float,
+    subject: Ints,
+    exit: Floats,
+    counted: Ints,
+) -> Ints:
+    """The grid times at which some qualifying state's weight (A.3) exceeds `least`, given the `counted` events."""
     later = np.zeros(grid.size)
-    for event in range(who.size):
-        row = states[who[event]]
+    for stay in counted:
+        row, when = states[subject[stay]], exit[stay]
         for g in range(grid.size):
-            later[g] += (grid[g] < when[event]) & (row[g] >= 0)
-    weights = np.zeros(grid.size)
+            later[g] += (grid[g] < when) & (row[g] >= 0)
+    usable, size = np.empty(grid.size, np.int64), 0
     for g in range(grid.size):
-        total = max(sizes[:, g].sum(), 1.0)
+        total = largest = 0.0
+        for state in range(len(sizes)):
+            total += sizes[state, g]
         for state in qualifying:
-            weights[g] = max(
-                weights[g], np.sqrt(later[g] * sizes[state, g] * (total - sizes[state, g])) / total
-            )
-    return weights
+            largest = max(largest, sizes[state, g] * (total - sizes[state, g]))
+        usable[size] = g
+        size += np.sqrt(later[g] * largest) > least * total
+    return usable[:size]
 
 
 @kernel
 def numbers_at_risk(
-    states: Array, qualifying: Ints, who: Ints, first: Ints, end: Ints, n_times: int
+    states: Array, qualifying: Ints, subject: Ints, stay: Ints, first: Ints, end: Ints, n_times: int
 ) -> Array:
-    """Shape (event times, groups, grid)."""
+    """Shape (event times + 1, groups, grid)."""
     counts = np.zeros((n_times + 1, qualifying.size, states.shape[1]), np.int32)
-    for stay in range(who.size):
-        subject, enters, leaves = who[stay], first[stay], end[stay]
+    for i in range(stay.size):
+        row = states[subject[stay[i]]]
         for group in range(qualifying.size):
-            state = np.int8(qualifying[group])
-            for g in range(states.shape[1]):
-                counts[enters, group, g] += np.int32(states[subject, g] == state)
-            for g in range(states.shape[1]):
-                counts[leaves, group, g] -= np.int32(states[subject, g] == state)
-    flat = counts.reshape(n_times + 1, -1)
+            state, enters, leaves = np.int8(qualifying[group]), counts[first[i], group], counts[end[i], group]
+            for g in range(row.size):
+                member = np.int32(row[g] == state)
+                enters[g] += member
+                leaves[g] -= member
     for place in range(1, n_times):
-        for column in range(flat.shape[1]):
-            flat[place, column] += flat[place - 1, column]
-    return counts[:-1]
+        for group in range(qualifying.size):
+            now, before = counts[place, group], counts[place - 1, group]
+            for g in range(now.size):
+                now[g] += before[g]
+    return counts
 
 
 @kernel
 def event_scores(
-    states: Array, qualifying: Ints, grid: Floats, at_risk: Array, time: Floats, who: Ints, place: Ints
-) -> tuple[Array, Floats, Floats]:
-    """Observed minus expected group membership at each event.
+    states: Array, qualifying: Ints, grid: Floats, at_risk: Array, time: Floats, who: Ints, end: Ints
+) -> tuple[Array, Ints, Floats, Floats]:
+    """Observed minus expected group membership at each event, which subject `who` has at `time[end - 1]`.
 
-    Returns these scores (events, groups - 1, grid), their sums (groups, grid), and the lower triangle of
-    the sums' covariance (groups, groups, grid). The last group's score is minus the sum of the others'.
+    Returns these scores (events, groups - 1, grid), how many grid times precede each event, the sums (groups,
+    grid, 1), and the lower triangle of their covariance (groups, groups, grid). The last group's score is
+    minus the sum of the others'.
     """
     n_groups = qualifying.size
-    scores = np.zeros((who.size, n_groups - 1, grid.size), np.float32)
-    sums, covariance = np.zeros((n_groups, grid.size)), np.zeros((n_groups, n_groups, grid.size))
-    share, member = np.empty((n_groups, grid.size)), np.empty((n_groups, grid.size))
-    before = 0
+    scores, active = np.zeros((who.size, n_groups - 1, grid.size), np.float32), np.empty(who.size, np.int64)
+    sums, covariance = np.zeros((n_groups, grid.size, 1)), np.zeros((n_groups, n_groups, grid.size))
+    share, before = np.zeros(n_groups), 0
     for event in range(who.size):
-        while before < grid.size and grid[before] < time[place[event]]:
+        place = end[event] - 1
+        while before < grid.size and grid[before] < time[place]:
             before += 1
-        _shares(states, qualifying, at_risk, who[event], place[event], before, member, share)
-        for a in range(n_groups):
-            for g in range(before):
-                sums[a, g] += member[a, g] - share[a, g]
-                covariance[a, a, g] += share[a, g] * (1 - share[a, g])
-            for b in range(a):
-                for g in range(before):
-                    covariance[a, b, g] -= share[a, g] * share[b, g]
-            for g in range(before if a < n_groups - 1 else 0):
-                scores[event, a, g] = member[a, g] - share[a, g]
-    return scores, sums, covariance
-
-
-@helper
-def _shares(
-    states: Array,
-    qualifying: Ints,
-    at_risk: Array,
-    subject: int,
-    place: int,
-    n: int,
-    member: Floats,
-    share: Floats,
-) -> None:
-    """Fill in one subject's membership of each group, and each group's share of the risk set."""
-    total, counted = np.zeros(n), np.zeros(n)
-    for a in range(qualifying.size):
-        for g in range(n):
-            member[a, g] = states[subject, g] == qualifying[a]
-            counted[g] += member[a, g]
-            total[g] += at_risk[place, a, g]
-    for a in range(qualifying.size):
-        for g in range(n):
-            share[a, g] = counted[g] * at_risk[place, a, g] / max(total[g], 1.0)
+        active[event] = before
+        for g in range(before):
+            state = states[who[event], g]
+            total = counted = 0.0
+            for a in range(n_groups):
+                total += at_risk[place, a, g]
+                counted += state == qualifying[a]
+            inverse = counted / max(total, 1.0)
+            for a in range(n_groups):
+                alone = at_risk[place, a, g] == total  # whose share must be exactly 1
+                share[a] = counted if alone else at_risk[place, a, g] * inverse
+                score = (state == qualifying[a]) - share[a]
+                sums[a, g, 0] += score
+                covariance[a, a, g] += share[a] * (1 - share[a])
+                for b in range(a):
+                    covariance[a, b, g] -= share[a] * share[b]
+                if a < n_groups - 1:
+                    scores[event, a, g] = score
+    return scores, active, sums, covariance
 
 
 @kernel
@@ -129,20 +128,20 @@ def chi_squares(sums: Array, covariance: Floats) -> tuple[Floats, Ints]:
     """
     size, n_grid, draws = sums.shape
     result, rank = np.zeros((n_grid, draws)), np.zeros(n_grid, np.int64)
-    root, white = np.empty((size, size)), np.empty((size, draws))
+    root, white = np.zeros((size, size)), np.zeros((size, draws))
     for g in range(n_grid):
         for a in range(size):
             left = _cholesky_row(root, covariance[:, :, g], a)
             rank[g] += left > 0
+            inverse, own, given, total = 1 / left if left > 0 else 0.0, white[a], sums[a, g], result[g]
             for draw in range(draws):
-                white[a, draw] = sums[a, g, draw]
+                own[draw] = given[draw] * inverse
             for b in range(a):
+                factor, other = root[a, b] * inverse, white[b]
                 for draw in range(draws):
-                    white[a, draw] -= root[a, b] * white[b, draw]
-            inverse = 1 / left if left > 0 else 0.0
+                    own[draw] -= factor * other[draw]
             for draw in range(draws):
-                white[a, draw] *= inverse
-                result[g, draw] += white[a, draw] * white[a, draw]
+                total[draw] += own[draw] * own[draw]
     return result, rank
 
 
@@ -170,9 +169,10 @@ def later_maxima(observed: Floats, resampled: Floats, strict: bool) -> tuple[Flo
     drawn, best = np.zeros(resampled.shape[1]), 0.0
     for g in range(observed.size - 1, -1, -1):
         best = max(best, observed[g])
-        reached = 0
+        reached, limit, row = 0, best + margin * (1e-5 * best + 1e-10), resampled[g]
         for draw in range(drawn.size):
-            drawn[draw] = max(drawn[draw], resampled[g, draw])
-            reached += drawn[draw] >= best + margin * (1e-5 * best + 1e-10)
+            value = row[draw] if row[draw] > drawn[draw] else drawn[draw]
+            drawn[draw] = value
+            reached += value >= limit
         largest[g], p_value[g] = best, reached / drawn.size
     return largest, p_value

@@ -9,26 +9,8 @@ from msbench.core import fields
 from msbench.core.arrays import Floats
 from msbench.core.batch import Batch, Totals
 from msbench.core.interfaces import Metric
-from msbench.core.jit import kernel
 from msbench.core.moments import Moments
 from msbench.metrics.accuracy import EmpiricalStandardError, root
-
-
-def covers(batch: Batch, value: Floats) -> Floats:
-    """1 where the interval holds `value`, 0 where not, and NaN where there is no interval."""
-    lower, upper = (limit.reshape(len(limit), -1) for limit in batch.interval)
-    return _covers(lower, upper, value.ravel()).reshape(batch.probability.shape)
-
-
-@kernel
-def _covers(lower: Floats, upper: Floats, value: Floats) -> Floats:
-    covered = np.empty(lower.shape)
-    for row in range(len(lower)):
-        for i in range(value.size):
-            # The margin is for rounding, where a certain estimate meets a certain truth.
-            inside = (lower[row, i] - 1e-12 <= value[i]) & (value[i] <= upper[row, i] + 1e-12)
-            covered[row, i] = np.nan if np.isnan(lower[row, i] + upper[row, i]) else np.float64(inside)
-    return covered
 
 
 def share(moments: Moments) -> tuple[Floats, Floats]:
@@ -42,7 +24,7 @@ class Coverage(Metric):
     """The share of confidence intervals that hold the truth."""
 
     def measure(self, batch: Batch) -> Floats:
-        return covers(batch, batch.truth)
+        return batch.covers(batch.truth)
 
     def summarise(self, totals: Totals) -> tuple[Floats, Floats]:
         value, mcse = share(totals.measured)
@@ -61,7 +43,7 @@ class BiasEliminatedCoverage(Metric):
 
     def measure(self, batch: Batch) -> Floats:
         assert batch.mean is not None
-        return covers(batch, batch.mean)
+        return batch.covers(batch.mean)
 
     def summarise(self, totals: Totals) -> tuple[Floats, Floats]:
         return share(totals.measured)
@@ -75,7 +57,7 @@ class SimultaneousCoverage(Metric):
     """
 
     def measure(self, batch: Batch) -> Floats:
-        covered = covers(batch, batch.truth)
+        covered = batch.covers(batch.truth)
         return np.where(np.isnan(covered), np.nan, np.fmin.accumulate(covered, axis=2))
 
     def summarise(self, totals: Totals) -> tuple[Floats, Floats]:

@@ -17,6 +17,7 @@ from msbench.core.interfaces import MarkovTest, Metric, Scenario
 from msbench.core.jit import kernel
 from msbench.core.moments import Moments
 from msbench.core.results import TestResult
+from msbench.core.seeds import generator
 from msbench.store.tables import tabulate
 from msbench.store.units import Unit
 from msbench.store.writer import Contribution
@@ -31,7 +32,7 @@ SUBJECTS_AT_ONCE = 8000
 def draw_sample(scenario: Scenario, name: str, seed: int, replicate: int) -> EventHistory:
     """A replicate's sample depends on nothing but these four."""
     entropy = stream(seed, name, 0, replicate)
-    history = run_scenario(scenario, scenario.n, np.random.Generator(np.random.SFC64(entropy)), False)
+    history = run_scenario(scenario, scenario.n, generator(*entropy), False)
     return history.reseeded(entropy, scenario.horizon)
 
 
@@ -89,7 +90,15 @@ def estimate_batch(
     def interval() -> tuple[Floats, Floats]:
         return cell.inference.limits(probability, variance) if limits is None else (limits[0], limits[1])
 
-    return Batch(locked(probability), locked(variance), truth.probability, times, interval, mean)
+    return Batch(
+        locked(probability),
+        locked(variance),
+        truth.probability,
+        times,
+        interval,
+        mean,
+        cell.inference._plain_z,
+    )
 
 
 @attrs.define(eq=False)

@@ -12,6 +12,7 @@ from msbench.core.counting import count_in_states
 from msbench.core.errors import ConfigError
 from msbench.core.history import EventHistory
 from msbench.core.interfaces import Scenario
+from msbench.core.seeds import generator
 
 PATHS_AT_ONCE = 50_000
 
@@ -28,8 +29,8 @@ class Truth:
 
 
 def stream(seed: int, scenario: str, purpose: int, number: int) -> tuple[int, ...]:
-    """The entropy of one generator. Its fixed length keeps any two streams apart."""
-    return seed & 0xFFFFFFFF, seed >> 32, zlib.crc32(scenario.encode()), purpose, number
+    """The name of one generator. `purpose` is 0 for a replicate's sample and 1 for paths of the truth."""
+    return seed, zlib.crc32(scenario.encode()), purpose, number
 
 
 def true_values(
@@ -64,7 +65,7 @@ def _simulated(
     space = scenario.space
     counts = [np.zeros((len(space), len(times), len(space))) for _, times in grids]
     for part, first in enumerate(range(0, paths, PATHS_AT_ONCE)):
-        rng = np.random.Generator(np.random.SFC64(stream(seed, name, 1, part)))
+        rng = generator(*stream(seed, name, 1, part))
         history = run_scenario(scenario, min(PATHS_AT_ONCE, paths - first), rng, True)
         for (start, times), count in zip(grids, counts, strict=True):
             _add_counts(count, history, start, times, scenario.horizon)
