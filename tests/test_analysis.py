@@ -29,9 +29,7 @@ def from_a(data, estimator, start, times):
 
 
 def test_entry_at_an_event_time_is_not_at_risk_then():
-    assert from_a(table((1, "a", "b", 0, 2), (2, "a", "cens", 0, 3), (3, "a", "cens", 2, 3)), "aj", 0, 2) == [
-        0.5
-    ]
+    assert from_a(table((1, "a", "b", 0, 2), (2, "a", "cens", 0, 3), (3, "a", "cens", 2, 3)), "aj", 0, 2) == [0.5]
 
 
 def test_entry_after_the_risk_set_has_emptied():
@@ -67,12 +65,7 @@ def test_one_subject_with_or_without_an_event(row, wanted):
 def test_large_risk_sets_do_not_overflow():
     n = 100_000
     data = pd.DataFrame(
-        {
-            "id": np.arange(n, dtype=np.int32),
-            "from": "a",
-            "to": "b",
-            "time": np.int32(1) + (np.arange(n) < n / 4),
-        }
+        {"id": np.arange(n, dtype=np.int32), "from": "a", "to": "b", "time": np.int32(1) + (np.arange(n) < n / 4)}
     )
     assert msbench.estimate(data, "aj", times=1).to_frame()["std_error"][0] == pytest.approx(
         np.sqrt(0.25 * 0.75 / n), rel=1e-12
@@ -82,9 +75,7 @@ def test_large_risk_sets_do_not_overflow():
 def test_coarse_times_are_looked_up_in_the_whole_curve(trial):
     result = msbench.estimate(trial, "haj_cox", 100, [900])
     step = result.step_function(1, 2)
-    assert result.to_frame().query("from_state == '1' and to_state == '2'")["estimate"].tolist() == [
-        step(900)
-    ]
+    assert result.to_frame().query("from_state == '1' and to_state == '2'")["estimate"].tolist() == [step(900)]
     assert step.x.size > 100
 
 
@@ -95,27 +86,21 @@ def test_a_start_time_that_rounding_puts_before_an_event():
 
 def test_occupation_and_length_of_stay():
     data = table(
-        (1, "a", "b", 0, 1),
-        (1, "b", "c", 1, 3),
-        (2, "a", "cens", 0, 5),
-        (3, "b", "c", 0, 2),
-        (4, "b", "cens", 0, 5),
+        (1, "a", "b", 0, 1), (1, "b", "c", 1, 3), (2, "a", "cens", 0, 5), (3, "b", "c", 0, 2), (4, "b", "cens", 0, 5)
     )
     result = msbench.estimate(data, "lmaj", times=4)
     assert result.occupation()["estimate"].tolist() == pytest.approx([1 / 4, 1 / 4, 1 / 2])
     assert result.length_of_stay()["estimate"].tolist() == pytest.approx([5 / 2, 1, 1 / 2, 0, 3, 1])
     assert result.intensities().query("origin == 'b'")["cumulative_intensity"].tolist() == [0, 1 / 2]
-    assert msbench.estimate(data, "lmaj", times=4, from_state="a+b").to_frame()[
-        "estimate"
-    ].tolist() == pytest.approx([1 / 4, 1 / 4, 1 / 2])
+    assert msbench.estimate(data, "lmaj", times=4, from_state="a+b").to_frame()["estimate"].tolist() == pytest.approx(
+        [1 / 4, 1 / 4, 1 / 2]
+    )
 
 
 def test_groups_are_analysed_on_their_own(trial):
     both = msbench.estimate(trial, start=100, times=900, by="ARM").to_frame()
     alone = msbench.estimate(trial.query("arm == 'placebo'"), start=100, times=900).to_frame()
-    pd.testing.assert_frame_equal(
-        both.query("group == 'placebo'").drop(columns="group").reset_index(drop=True), alone
-    )
+    pd.testing.assert_frame_equal(both.query("group == 'placebo'").drop(columns="group").reset_index(drop=True), alone)
     with pytest.raises(msbench.ConfigError, match="Choose from: arm"):
         msbench.estimate(trial.assign(age=trial["exit"]), by="age")
 
@@ -137,13 +122,13 @@ def test_output_formats_keep_labels_as_text(cli, trial):
 def test_plots_and_notebook_display(trial, tmp_path):
     named = trial.replace({"from": {"1": "<b>$\\x$"}, "to": {"1": "<b>$\\x$"}})
     result = msbench.estimate(named, ["aj", "lmaj"], 100)
-    assert [
-        len(result.plot(kind, tmp_path / f"{kind}.pdf").axes) for kind in ("curves", "stacked", "occupation")
-    ] == [6, 4, 1]
+    assert [len(result.plot(kind, tmp_path / f"{kind}.pdf").axes) for kind in ("curves", "stacked", "occupation")] == [
+        6,
+        4,
+        1,
+    ]
     line = result.plot().axes[0].lines[0]
-    np.testing.assert_allclose(
-        line.get_ydata(), result.step_function("2", "2", estimator="aj")(line.get_xdata())
-    )
+    np.testing.assert_allclose(line.get_ydata(), result.step_function("2", "2", estimator="aj")(line.get_xdata()))
     assert "&lt;b&gt;" in result._repr_html_()
     diagnosis = msbench.test_markov(trial)
     assert len(diagnosis.plot().axes) == len(diagnosis.traces().groupby(["from_state", "to_state"]))

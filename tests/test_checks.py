@@ -48,9 +48,7 @@ class IgnoresLateEntry(AalenJohansen):
 
 def markov_test(answer):
     return type(
-        "Broken",
-        (CoxTest,),
-        {"test": lambda self, *arguments: answer(CoxTest().test(*arguments), *arguments)},
+        "Broken", (CoxTest,), {"test": lambda self, *arguments: answer(CoxTest().test(*arguments), *arguments)}
     )()
 
 
@@ -89,22 +87,16 @@ BROKEN = {
         "gives_p_value_or_reason": markov_test(lambda sound, *_: Result(sound.statistic, sound.p_value)),
         "is_repeatable": markov_test(lambda *_: Result(next(COUNTER), 0.5)),
         "ignores_order_of_subjects": markov_test(lambda sound, history, *_: Result(history.exit[0], 0.5)),
-        "ignores_order_of_states": markov_test(
-            lambda sound, history, start, transition: Result(transition, 0.5)
-        ),
+        "ignores_order_of_states": markov_test(lambda sound, history, start, transition: Result(transition, 0.5)),
         "keeps_its_level": markov_test(lambda sound, *_: Result(sound.statistic, sound.p_value / 3)),
         "has_some_power": markov_test(lambda *_: Result(0, 1.0)),
     },
     "markov": {
-        "samples_are_valid_paths": scenario(
-            simulate=lambda *a: attrs.evolve(h := simulate(*a), exit=2 * h.exit)
-        ),
+        "samples_are_valid_paths": scenario(simulate=lambda *a: attrs.evolve(h := simulate(*a), exit=2 * h.exit)),
         "draws_only_from_rng": scenario(
             simulate=lambda self, n, *_: simulate(self, n, np.random.default_rng(next(COUNTER)))
         ),
-        "complete_paths_are_complete": scenario(
-            simulate=lambda self, n, rng, complete: simulate(self, n, rng)
-        ),
+        "complete_paths_are_complete": scenario(simulate=lambda self, n, rng, complete: simulate(self, n, rng)),
         "declares_late_entry": scenario(entry={"kind": "uniform", "low": 0, "high": 1}, has_late_entry=False),
         "truth_is_a_probability": scenario(true_probabilities=lambda *a: truth(*a) * 0.9),
         "agrees_with_its_truth": scenario(
@@ -113,20 +105,14 @@ BROKEN = {
     },
     "bias": {
         "returns_the_right_shapes": metric(measure=lambda self, batch: batch.error.mean(axis=0)),
-        "copes_with_undefined_estimates": metric(
-            measure=lambda self, batch: batch.error - batch.error.mean(axis=0)
-        ),
+        "copes_with_undefined_estimates": metric(measure=lambda self, batch: batch.error - batch.error.mean(axis=0)),
         "measures_each_replicate_alone": metric(measure=lambda self, batch: batch.error / len(batch.error)),
-        "mcse_matches_spread": metric(
-            summarise=lambda self, totals: (totals.error.mean, totals.error.mean_mcse * 1.4)
-        ),
+        "mcse_matches_spread": metric(summarise=lambda self, totals: (totals.error.mean, totals.error.mean_mcse * 1.4)),
     },
 }
 
 
-@pytest.mark.parametrize(
-    ("like", "name"), [(like, check.name) for like in BROKEN for check in checks_for(like)]
-)
+@pytest.mark.parametrize(("like", "name"), [(like, check.name) for like in BROKEN for check in checks_for(like)])
 def test_each_check_fails_a_broken_plugin(like, name):
     plugin = BROKEN["aj" if name == "can_be_sent_to_workers" else like][name]
     with pytest.raises(CheckFailed, match=name) as caught:

@@ -28,9 +28,7 @@ SAVED = {
     "quoted thousands": TEXT.replace("1234.5", '"1,234.5"').encode(),
     "windows": TEXT.replace("\n", "\r\n").encode(),
     "old mac": TEXT.replace("\n", "\r").encode(),
-    "capitals": "\n".join([LINES[0].upper(), *LINES[1:3], LINES[3].upper()])
-    .encode()
-    .replace(b"MALADE", b"malade"),
+    "capitals": "\n".join([LINES[0].upper(), *LINES[1:3], LINES[3].upper()]).encode().replace(b"MALADE", b"malade"),
     "title": f"Trial, final export\n\n{TEXT}".encode(),
     "sep line": f"sep=;\n{TEXT.replace(',', ';')}".encode(),
     "empty rows": TEXT.replace("\n", "\n\n,,,,\n").encode(),
@@ -105,20 +103,16 @@ def test_each_container_gives_the_same_history(tmp_path, suffix, data):
     if data == "prothr":
         frame = pd.read_csv(reference("data/prothr.msdata.csv"))
     else:
-        frame = layouts.mstate(
-            msbench.load_plugin("scenario", "markov").simulate(30, np.random.default_rng(0))
-        ).round(3)
+        frame = layouts.mstate(msbench.load_plugin("scenario", "markov").simulate(30, np.random.default_rng(0))).round(
+            3
+        )
     with warnings.catch_warnings(action="ignore"):
         WRITERS[suffix](frame, str(tmp_path / f"data.{suffix}"))
-    assert stays_of(msbench.read_history(tmp_path / f"data.{suffix}")) == stays_of(
-        msbench.read_history(frame)
-    )
+    assert stays_of(msbench.read_history(tmp_path / f"data.{suffix}")) == stays_of(msbench.read_history(frame))
 
 
 def test_value_labels_name_the_states(tmp_path):
-    frame = pd.DataFrame(
-        {"id": [1, 2], "time": [1.0, 2], "from_state": [1, 1], "to_state": [2, 0], "arm": [0, 1]}
-    )
+    frame = pd.DataFrame({"id": [1, 2], "time": [1.0, 2], "from_state": [1, 1], "to_state": [2, 0], "arm": [0, 1]})
     labels = {"to_state": {0: "censored", 1: "well", 2: "dead"}, "arm": {0: "placebo", 1: "drug"}}
     pyreadstat.write_sav(frame, str(tmp_path / "data.sav"), variable_value_labels=labels)
     history = msbench.read_history(tmp_path / "data.sav")
@@ -128,19 +122,11 @@ def test_value_labels_name_the_states(tmp_path):
 
 def test_a_workbook_with_several_sheets(tmp_path):
     frame = pd.DataFrame(
-        {
-            "id": [1],
-            "from": "a",
-            "to": "b",
-            "entry": pd.Timestamp("2020-01-01"),
-            "exit": pd.Timestamp("2020-03-01"),
-        }
+        {"id": [1], "from": "a", "to": "b", "entry": pd.Timestamp("2020-01-01"), "exit": pd.Timestamp("2020-03-01")}
     )
     with pd.ExcelWriter(tmp_path / "data.xlsx") as writer:
         for name in ("old", "new"):
             frame.to_excel(writer, sheet_name=name)
-    with pytest.raises(msbench.DataError, match="old, new. Choose with --table"):
+    with pytest.raises(msbench.DataError, match=r"old, new\. Choose with --table"):
         msbench.read_history(tmp_path / "data.xlsx")
-    assert msbench.read_history(tmp_path / "data.xlsx", table="new", time_origin="first").exit.tolist() == [
-        60
-    ]
+    assert msbench.read_history(tmp_path / "data.xlsx", table="new", time_origin="first").exit.tolist() == [60]

@@ -27,9 +27,7 @@ SCALES = {
 def sample(name="frailty_c", n=300, **changes):
     import attrs
 
-    return attrs.evolve(msbench.load_plugin("scenario", name), **changes).simulate(
-        n, np.random.default_rng(0)
-    )
+    return attrs.evolve(msbench.load_plugin("scenario", name), **changes).simulate(n, np.random.default_rng(0))
 
 
 @pytest.mark.parametrize("scale", SCALES)
@@ -49,11 +47,7 @@ def test_intervals_follow_the_delta_method(scale):
 def test_without_censoring_all_variances_are_binomial():
     history, resamples = sample(censoring=None), 1000
     size = history.landmark(100, 0).sum()
-    for variance, tolerance in (
-        ("own", 1e-9),
-        ("jackknife", 1e-9),
-        ("bootstrap", 4 * np.sqrt(2 / resamples)),
-    ):
+    for variance, tolerance in (("own", 1e-9), ("jackknife", 1e-9), ("bootstrap", 4 * np.sqrt(2 / resamples))):
         result = msbench.Inference(variance, resamples=resamples).estimate(
             LandmarkAalenJohansen(), history, 100.0, 0, TIMES
         )
@@ -69,9 +63,7 @@ def test_percentile_limits_are_quantiles_of_the_resamples():
         AalenJohansen().estimate(history.select(rng.integers(300, size=300)), 100, 1, TIMES).probability
         for _ in range(39)
     ]
-    result = msbench.Inference(interval="percentile", resamples=39).estimate(
-        AalenJohansen(), history, 100.0, 1, TIMES
-    )
+    result = msbench.Inference(interval="percentile", resamples=39).estimate(AalenJohansen(), history, 100.0, 1, TIMES)
     np.testing.assert_allclose(result.limits, [np.min(draws, axis=0), np.max(draws, axis=0)])
 
 
@@ -122,15 +114,8 @@ def test_a_band_is_wider_than_intervals_and_only_within_its_range(cli):
 
 def test_resampled_limits_reach_a_studys_metrics(run):
     parameters = {"inference.interval": "percentile", "inference.resamples": 20, "scenario.n": 100}
-    store = run(
-        estimator="lmaj", metric="interval_width", replicates=3, keep_times=[750, 1500], parameters=parameters
-    )
-    kept = (
-        store.estimates()
-        .eval("width = upper - lower")
-        .groupby(["from_state", "to_state", "time"])["width"]
-        .mean()
-    )
+    store = run(estimator="lmaj", metric="interval_width", replicates=3, keep_times=[750, 1500], parameters=parameters)
+    kept = store.estimates().eval("width = upper - lower").groupby(["from_state", "to_state", "time"])["width"].mean()
     np.testing.assert_allclose(store.metrics()["value"], kept)
 
 
@@ -150,11 +135,7 @@ def test_jackknife_agrees_with_survfit(tmp_path):
     history = msbench.read_history(data)
     layouts.etm(history).to_csv(tmp_path / "data.csv", index=False)
     out = subprocess.run(
-        ["Rscript", "-e", SURVFIT.strip().replace("\n", ";")],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        check=True,
+        ["Rscript", "-e", SURVFIT.strip().replace("\n", ";")], cwd=tmp_path, capture_output=True, text=True, check=True
     ).stdout
     ours = np.sqrt(AalenJohansen().jackknife(history, 0, 0, TIMES))
     np.testing.assert_allclose(ours.ravel(), np.array(out.split(), float), atol=1e-10)

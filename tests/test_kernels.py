@@ -41,10 +41,7 @@ def test_counts(history, data):
 
 @given(histories(), st.sets(st.sampled_from([0, 0.5, 1, 2, 3, 7, 12]), min_size=1))
 def test_subjects_in_each_state(history, times):
-    wanted = [
-        np.bincount(history.state_at(time) + 1, minlength=len(history.space) + 1)[1:]
-        for time in sorted(times)
-    ]
+    wanted = [np.bincount(history.state_at(time) + 1, minlength=len(history.space) + 1)[1:] for time in sorted(times)]
     np.testing.assert_array_equal(count_in_states(history, np.array(sorted(times), float)), wanted)
 
 
@@ -53,9 +50,7 @@ def test_product_integral(history, start, data):
     origins, origin, weights = draw_origins_and_weights(history, start, data)
     result = product_integral(history, start, origin, TIMES, weights)
     probability, variance = slow.product(history, start, origins, TIMES, weights)
-    np.testing.assert_allclose(
-        [result.probability, result.variance], [probability, variance.clip(0)], atol=1e-12
-    )
+    np.testing.assert_allclose([result.probability, result.variance], [probability, variance.clip(0)], atol=1e-12)
 
 
 @given(histories(max_subjects=7), STARTS, st.data())
@@ -94,10 +89,7 @@ def test_cox_maximises_the_partial_likelihood(history, start, ties, covariate):
 
         if result.reason:
             assert "converge" not in result.reason
-            assert any(
-                np.all(np.diff([likelihood(sign * beta) for beta in (0, 1, 5, 20)]) > -1e-9)
-                for sign in (1, -1)
-            )
+            assert any(np.all(np.diff([likelihood(sign * beta) for beta in (0, 1, 5, 20)]) > -1e-9) for sign in (1, -1))
             continue
         low, top, high = (likelihood(result.details["coefficient"] + step) for step in (-1e-3, 0, 1e-3))
         assert (high - low) / 2e-3 == pytest.approx(0, abs=1e-4)
@@ -106,21 +98,15 @@ def test_cox_maximises_the_partial_likelihood(history, start, ties, covariate):
 
 @given(histories(max_subjects=25), st.sampled_from([0, 0.6]), st.booleans())
 def test_log_rank_traces_and_weights(history, min_weight, all_events):
-    test = LogRankTest(
-        grid=GRID, min_weight=min_weight, weight_events="all" if all_events else "tested", draws=8
-    )
+    test = LogRankTest(grid=GRID, min_weight=min_weight, weight_events="all" if all_events else "tested", draws=8)
     for transition in range(len(history.space.transitions)):
         wanted = {}
         for time in GRID:
             scores, covariance = slow.log_rank(history, time, transition)
             if covariance.any() and slow.log_rank_weight(history, time, transition, all_events) > min_weight:
-                wanted[time] = (
-                    scores.sum(axis=0) @ np.linalg.pinv(covariance, rcond=1e-9) @ scores.sum(axis=0)
-                )
+                wanted[time] = scores.sum(axis=0) @ np.linalg.pinv(covariance, rcond=1e-9) @ scores.sum(axis=0)
         trace = test.trace(history, 0, transition)
-        assert (
-            {} if trace is None else dict(zip(trace.grid, trace.chi_square, strict=True))
-        ) == pytest.approx(wanted)
+        assert ({} if trace is None else dict(zip(trace.grid, trace.chi_square, strict=True))) == pytest.approx(wanted)
         if wanted:
             assert test.test(history, 0, transition).statistic == pytest.approx(max(wanted.values()))
 
@@ -141,10 +127,7 @@ def test_wild_bootstrap_with_three_qualifying_states():
     parts = [slow.log_rank(history, time, 0) for time in GRID]
     weights = np.random.default_rng(0).poisson(1, (draws, len(parts[0][0]))) - 1
     drawn = np.max(
-        [
-            ((weights @ scores) @ np.linalg.pinv(v, rcond=1e-9) * (weights @ scores)).sum(axis=1)
-            for scores, v in parts
-        ],
+        [((weights @ scores) @ np.linalg.pinv(v, rcond=1e-9) * (weights @ scores)).sum(axis=1) for scores, v in parts],
         axis=0,
     )
     result = LogRankTest(grid=GRID, min_weight=0, draws=draws).test(history, 0, 0)
@@ -181,7 +164,5 @@ def test_multipliers_are_centred_poisson_from_numpys_sfc64():
 
 def test_mean_over_time_is_the_trapezoid_rule():
     error = np.random.default_rng(0).normal(size=(3, 2, 4, 5))
-    np.testing.assert_allclose(
-        mean_over_time(error, TIMES), np.trapezoid(error**2, TIMES, axis=2) / np.ptp(TIMES)
-    )
+    np.testing.assert_allclose(mean_over_time(error, TIMES), np.trapezoid(error**2, TIMES, axis=2) / np.ptp(TIMES))
     np.testing.assert_allclose(mean_over_time(error[:, :, :1].copy(), TIMES[:1]), error[:, :, 0] ** 2)

@@ -11,9 +11,7 @@ from msbench.report import league, overall, rejection_rates
 
 from support import SMALL
 
-METRICS = [
-    name for name, claims in registry.entries("metric").items() if claims[0].module.startswith("msbench.")
-]
+METRICS = [name for name, claims in registry.entries("metric").items() if claims[0].module.startswith("msbench.")]
 WHERE = ["from_state", "to_state", "time"]
 
 
@@ -35,9 +33,7 @@ def by_the_book(rows):
             100 * model / spread * np.sqrt(variance.var() / (4 * n * model**4) + 1 / (2 * (n - 1))),
         ),
         "coverage": share(rows["truth"].between(rows["lower"], rows["upper"])),
-        "bias_eliminated_coverage": share(
-            (rows["lower"] <= estimate.mean()) & (estimate.mean() <= rows["upper"])
-        ),
+        "bias_eliminated_coverage": share((rows["lower"] <= estimate.mean()) & (estimate.mean() <= rows["upper"])),
         "interval_width": (width.mean(), width.sem()),
         "variance": (spread**2, None),
         "rmse": (np.sqrt(spread**2 + error.mean() ** 2), None),
@@ -45,12 +41,7 @@ def by_the_book(rows):
 
 
 def test_every_metric_follows_from_the_kept_estimates(run):
-    keys = {
-        "estimator": "lmaj",
-        "metric": METRICS,
-        "keep_times": SMALL["times"],
-        "parameters": {"scenario.n": 7},
-    }
+    keys = {"estimator": "lmaj", "metric": METRICS, "keep_times": SMALL["times"], "parameters": {"scenario.n": 7}}
     run(**keys, replicates=70)
     store = run(**keys, replicates=160)
     metrics, kept = store.metrics().set_index(["metric", *WHERE]), store.estimates()
@@ -102,20 +93,13 @@ def test_reported_mcses_match_the_spread_over_studies(repeated):
     assert set(repeated.truth()["method"]) == {"simulated"}
     for _, rows in repeated.metrics(estimator="lmaj").groupby(["metric", *WHERE]):
         assert_calibrated(rows["value"], rows["mcse"])
-    for _, rows in repeated.metrics(estimator="aj", metric=["bias", "rmse", "mse"]).groupby(
-        ["metric", *WHERE]
-    ):
+    for _, rows in repeated.metrics(estimator="aj", metric=["bias", "rmse", "mse"]).groupby(["metric", *WHERE]):
         assert_calibrated(rows["value"], rows["mcse"])
 
 
 def test_league_mcses_match_the_spread_over_studies(run):
     store = run(
-        estimator=["lmaj", "haj_cox"],
-        scenario="markov",
-        test=[],
-        metric=[],
-        replicates=50,
-        sweep={"seed": range(60)},
+        estimator=["lmaj", "haj_cox"], scenario="markov", test=[], metric=[], replicates=50, sweep={"seed": range(60)}
     )
     rows = league(store, against=["lmaj"]).query("estimator == 'haj_cox'")
     for value, error in (("rmse", "mcse"), ("gap", "gap_mcse"), ("ratio", "ratio_mcse")):
@@ -128,13 +112,6 @@ def test_league_and_rejection_rates_follow_from_the_replicates(run):
     wanted = np.sqrt(store.ise().groupby("estimator")["ise"].mean())
     pd.testing.assert_series_equal(table["rmse"], wanted, check_names=False, check_index_type=False)
     assert table["verdict"].to_dict() == {"aj": "worse", "haj_cox": "best"}
-    assert overall(league(store))["worst_ratio"].tolist() == pytest.approx(
-        [1, wanted["aj"] / wanted["haj_cox"]]
-    )
-    rates = (
-        store.tests()
-        .eval("hit = p_value < 0.1")
-        .groupby(["start_time", "from_state", "to_state"])["hit"]
-        .mean()
-    )
+    assert overall(league(store))["worst_ratio"].tolist() == pytest.approx([1, wanted["aj"] / wanted["haj_cox"]])
+    rates = store.tests().eval("hit = p_value < 0.1").groupby(["start_time", "from_state", "to_state"])["hit"].mean()
     np.testing.assert_allclose(rejection_rates(store, 0.1)["rejection_rate"], rates)

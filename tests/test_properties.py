@@ -34,15 +34,10 @@ def test_any_hybrid_gives_probabilities_and_variances(history, start, data):
 def test_chapman_kolmogorov(history, start, wait):
     def matrix(begin, end):
         return np.array(
-            [
-                AalenJohansen().estimate(history, begin, h, [end]).probability[0]
-                for h in range(len(history.space))
-            ]
+            [AalenJohansen().estimate(history, begin, h, [end]).probability[0] for h in range(len(history.space))]
         )
 
-    np.testing.assert_allclose(
-        matrix(start, start + wait) @ matrix(start + wait, 11), matrix(start, 11), atol=1e-12
-    )
+    np.testing.assert_allclose(matrix(start, start + wait) @ matrix(start + wait, 11), matrix(start, 11), atol=1e-12)
 
 
 @given(histories(), STARTS)
@@ -66,8 +61,7 @@ def test_without_censoring_landmarking_gives_the_observed_share(history, start):
         members = history.state_at(start) == origin
         result = LandmarkAalenJohansen().estimate(history, start, origin, start + OFFSETS)
         shares = [
-            np.bincount(history.state_at(time)[members], minlength=len(history.space))
-            for time in start + OFFSETS
+            np.bincount(history.state_at(time)[members], minlength=len(history.space)) for time in start + OFFSETS
         ]
         np.testing.assert_allclose(result.probability, np.array(shares) / members.sum(), atol=1e-12)
 
@@ -95,9 +89,7 @@ def test_two_states_agree_with_kaplan_meier(history):
     from sksurv.nonparametric import kaplan_meier_estimator
 
     times, survival = kaplan_meier_estimator(history.target >= 0, history.exit, history.entry)
-    np.testing.assert_allclose(
-        AalenJohansen().estimate(history, 0, 0, times).probability[:, 0], survival, atol=1e-12
-    )
+    np.testing.assert_allclose(AalenJohansen().estimate(history, 0, 0, times).probability[:, 0], survival, atol=1e-12)
 
 
 @given(histories(msbench.StateSpace("abc", ["a>b", "a>c"]), late_entry=False, max_subjects=20))
@@ -112,9 +104,7 @@ def test_competing_risks_agree_with_cumulative_incidences(history):
 
 
 @given(
-    st.lists(st.floats(-1, 1) | st.just(np.nan), min_size=2, max_size=40),
-    st.integers(0, 40),
-    st.sampled_from([0, 1e6]),
+    st.lists(st.floats(-1, 1) | st.just(np.nan), min_size=2, max_size=40), st.integers(0, 40), st.sampled_from([0, 1e6])
 )
 def test_merging_accumulators_equals_one_pass(values, cut, offset):
     column = np.array(values)[:, None] + offset

@@ -28,9 +28,7 @@ def test_every_layout_reads_back(layout, history, seed):
     assume(layout != "pymsm" or "0" not in history.space.states)
     code = {"etm": "cens", "etm_time": "cens", "counting": "censor"}.get(layout)
     frame = layouts.LONG[layout](history).sample(frac=1, random_state=seed)
-    censored = (
-        None if "0" not in history.space.states else code if code and (history.target < 0).any() else "none"
-    )
+    censored = None if "0" not in history.space.states else code if code and (history.target < 0).any() else "none"
     absorbing = [history.space.states[state] for state in history.space.absorbing if state in history.target]
     assert stays_of(msbench.read_history(frame, censored=censored, absorbing=absorbing)) == stays_of(history)
 
@@ -41,9 +39,7 @@ def test_the_wide_layout_reads_back(history):
     assume(starters.any())
     history = history.select(starters)
     found = msbench.read_history(
-        layouts.wide(history),
-        pairs=[f"time{k}:status{k}" for k in range(3)],
-        absorbing=["4"] * (3 in history.target),
+        layouts.wide(history), pairs=[f"time{k}:status{k}" for k in range(3)], absorbing=["4"] * (3 in history.target)
     )
     assert stays_of(found) == stays_of(history)
 
@@ -91,7 +87,8 @@ def test_a_damaged_table_gives_a_valid_history_or_our_own_error(history, layout,
 
 
 def test_all_faults_are_reported_together_with_ids_and_rows():
-    rows = "4,a,b,0,3\n4,b,c,2,5\n5,a,b,0,1\n5,b,c,2,5\n6,a,b,0,1\n6,a,c,1,5\n7,a,cens,0,\n8,a,c,0,inf\n9,a,dead,0,1\n9,dead,cens,1,2\n10,a,c,3,2\n"
+    rows = "4,a,b,0,3\n4,b,c,2,5\n5,a,b,0,1\n5,b,c,2,5\n6,a,b,0,1\n6,a,c,1,5\n"
+    rows += "7,a,cens,0,\n8,a,c,0,inf\n9,a,dead,0,1\n9,dead,cens,1,2\n10,a,c,3,2\n"
     with pytest.raises(msbench.DataError) as caught:
         read(HEADER + CLEAN + rows)
     lines = str(caught.value).splitlines()
@@ -193,15 +190,10 @@ def test_wide_follow_up_ends_at_a_final_state():
 
 def test_scikit_survival_arrays():
     array = np.array([(True, 1.0), (False, 2.0)], dtype=[("status", bool), ("days", float)])
-    assert stays_of(msbench.read_history(array)) == [
-        ("1", "event-free", "event", 0, 1),
-        ("2", "event-free", "-", 0, 2),
-    ]
+    assert stays_of(msbench.read_history(array)) == [("1", "event-free", "event", 0, 1), ("2", "event-free", "-", 0, 2)]
 
 
-@pytest.mark.parametrize(
-    ("origin", "wanted"), [("first", [0, 30]), ("2019-12-31", [2, 32]), ("born", [366, 396])]
-)
+@pytest.mark.parametrize(("origin", "wanted"), [("first", [0, 30]), ("2019-12-31", [2, 32]), ("born", [366, 396])])
 def test_dates(origin, wanted):
     text = "id,from,to,entry,exit,born\n1,a,b,02/01/2020,01/02/2020,01/01/2019\n"
     with pytest.raises(msbench.DataError, match="--time-origin"):

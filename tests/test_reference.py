@@ -44,18 +44,7 @@ def estimates_like(data, wanted, **options):
 def test_probabilities_from_the_command_line(cli, case):
     wanted, (file, policy) = expected(f"{case}.probabilities"), CASES[case]
     starts, times = (",".join(map(str, wanted[column].unique())) for column in ("start_time", "time"))
-    flags = [
-        "--estimator",
-        "aj,lmaj",
-        "--start",
-        starts,
-        "--times",
-        times,
-        "--zero-length",
-        policy,
-        "--format",
-        "csv",
-    ]
+    flags = ["--estimator", "aj,lmaj", "--start", starts, "--times", times, "--zero-length", policy, "--format", "csv"]
     status, out, _ = cli("estimate", reference(f"data/{file}"), *flags)
     assert status == 0
     assert_matches(pd.read_csv(io.StringIO(out), dtype=LABELS), wanted)
@@ -65,8 +54,7 @@ def test_r_data_file_keeps_state_names():
     wanted = expected("prothr.merge.probabilities")
     names = {"1": "Normal", "2": "Low", "3": "Death"}
     assert_matches(
-        estimates_like(reference("data/prothr.RData"), wanted),
-        wanted.replace({"from_state": names, "to_state": names}),
+        estimates_like(reference("data/prothr.RData"), wanted), wanted.replace({"from_state": names, "to_state": names})
     )
 
 
@@ -78,18 +66,11 @@ def test_prothr_in_each_layout(layout):
 
 @pytest.mark.parametrize("policy", ["merge", "drop"])
 def test_prothr_shuffled_with_its_stays_of_length_zero(policy):
-    wanted, rows = (
-        expected(f"prothr.{policy}.probabilities"),
-        pd.read_csv(reference("data/prothr.msdata.csv")),
-    )
+    wanted, rows = (expected(f"prothr.{policy}.probabilities"), pd.read_csv(reference("data/prothr.msdata.csv")))
     stays = rows.sort_values("status").groupby(["id", "from", "Tstart", "Tstop"]).tail(1)
-    cumulative = stays.assign(
-        to=stays["to"].astype(str).where(stays["status"] == 1, "cens"), time=stays["Tstop"]
-    )
+    cumulative = stays.assign(to=stays["to"].astype(str).where(stays["status"] == 1, "cens"), time=stays["Tstop"])
     for frame in (rows, cumulative[["id", "from", "to", "time"]]):
-        assert_matches(
-            estimates_like(frame.sample(frac=1, random_state=0), wanted, zero_length=policy), wanted
-        )
+        assert_matches(estimates_like(frame.sample(frac=1, random_state=0), wanted, zero_length=policy), wanted)
 
 
 def test_hybrid_with_fixed_transitions():
@@ -131,19 +112,14 @@ def test_exact_truth():
         times = np.unique(wanted["time"])
         values = msbench.load_plugin("scenario", name).true_probabilities(start, times)
         found = values[
-            wanted["from_state"].astype(int) - 1,
-            times.searchsorted(wanted["time"]),
-            wanted["to_state"].astype(int) - 1,
+            wanted["from_state"].astype(int) - 1, times.searchsorted(wanted["time"]), wanted["to_state"].astype(int) - 1
         ]
         np.testing.assert_allclose(found, wanted["probability"], rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize(("clock", "setting"), [("forward", "markov"), ("reset", "semi_markov")])
 def test_fit_to_prothr_gives_the_papers_settings(clock, setting):
-    fitted, paper = (
-        msbench.fit_scenario(history_of("prothr.drop"), clock),
-        msbench.load_plugin("scenario", setting),
-    )
+    fitted, paper = (msbench.fit_scenario(history_of("prothr.drop"), clock), msbench.load_plugin("scenario", setting))
     for ours, theirs in zip(fitted.baselines, paper.baselines, strict=True):
         assert (ours.a, ours.b) == pytest.approx((theirs.a, theirs.b), rel=5e-4)
     assert fitted.initial == pytest.approx(paper.initial, abs=5e-5)

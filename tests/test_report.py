@@ -47,9 +47,7 @@ def test_the_page_works_offline_and_shows_labels_as_text(store):
         page.on("pageerror", lambda error: errors.append(str(error)))
         page.on("request", lambda request: requests.append(request.url))
         page.goto(address)
-        assert page.locator("section:has(figure)").evaluate_all("all => all.map(each => each.id)") == list(
-            MAKERS
-        )
+        assert page.locator("section:has(figure)").evaluate_all("all => all.map(each => each.id)") == list(MAKERS)
         for select in page.locator("select").all():
             section, first = select.locator("xpath=ancestor::section"), select.input_value()
             pictures = set()
@@ -69,8 +67,7 @@ def test_the_page_works_offline_and_shows_labels_as_text(store):
 
 def test_the_page_warns_of_undefined_estimates(run):
     assert (
-        "lmaj is often undefined"
-        in report.write_html(run(estimator="lmaj", parameters={"scenario.n": 3})).read_text()
+        "lmaj is often undefined" in report.write_html(run(estimator="lmaj", parameters={"scenario.n": 3})).read_text()
     )
 
 
@@ -84,12 +81,8 @@ def test_every_figure_can_be_saved(store, tmp_path, name):
 def test_a_figure_shows_the_stores_numbers_in_constant_colours(store):
     view = {"metric": "bias", "transition": "2>3", "start_time": 245.57, "scenario": "markov (n=200)"}
     line = report.figure(store, "metrics", **view).axes[0].lines[1]
-    wanted = store.metrics(
-        scenario="markov", estimator="aj", metric="bias", start_time=245.57, **{"scenario.n": 200}
-    )
-    np.testing.assert_array_equal(
-        line.get_ydata(), wanted.query("from_state == '2' and to_state == '3'")["value"]
-    )
+    wanted = store.metrics(scenario="markov", estimator="aj", metric="bias", start_time=245.57, **{"scenario.n": 200})
+    np.testing.assert_array_equal(line.get_ydata(), wanted.query("from_state == '2' and to_state == '3'")["value"])
     assert report.figure(store, "sweep", metric="rmse").axes[0].lines[0].get_color() == line.get_color()
     with pytest.raises(msbench.ConfigError, match="Did you mean 'bias'"):
         report.figure(store, "metrics", metric="bais")
@@ -97,15 +90,24 @@ def test_a_figure_shows_the_stores_numbers_in_constant_colours(store):
 
 def test_the_league_table_as_csv_and_latex(store, cli, tmp_path):
     assert (
-        cli("report", store.path, "--league", "t.csv")[0]
-        == cli("report", store.path, "--league", "t.tex")[0]
+        cli("report", store.path, "--table", "league", "-o", "t.csv")[0]
+        == cli("report", store.path, "--table", "league", "-o", "t.tex")[0]
         == 0
     )
     np.testing.assert_allclose(pd.read_csv("t.csv")["rmse"], report.league(store)["rmse"])
-    assert (
-        r'\textless{}b\textgreater{}\&"\textless{}/script\textgreater{}\$x\_\%'
-        in (tmp_path / "t.tex").read_text()
+    assert r'\textless{}b\textgreater{}\&"\textless{}/script\textgreater{}\$x\_\%' in (tmp_path / "t.tex").read_text()
+
+
+def test_means_over_time(store):
+    wanted = store.metrics(scenario="markov", estimator="aj", metric="rmse", start_time=0, **{"scenario.n": 200})[
+        "value"
+    ]
+    found = (
+        report.metric_means(store)
+        .set_index(["scenario", "estimator", "start_time", "metric"])
+        .loc["markov (n=200)", "aj", 0, "rmse"]
     )
+    assert found[["mean", "lowest", "highest"]].tolist() == pytest.approx([wanted.mean(), wanted.min(), wanted.max()])
 
 
 def test_a_store_of_tests_alone(run, cli):

@@ -60,12 +60,7 @@ def test_only_what_is_missing_is_computed(run, computed):
 
 @pytest.mark.parametrize(
     "change",
-    [
-        {"seed": 5},
-        {"times": [800]},
-        {"parameters": {"scenario.n": 99}},
-        {"parameters": {"estimator.level": 0.5}},
-    ],
+    [{"seed": 5}, {"times": [800]}, {"parameters": {"scenario.n": 99}}, {"parameters": {"estimator.level": 0.5}}],
 )
 def test_a_change_neither_mixes_with_nor_destroys_old_results(run, cli, computed, change):
     first = run().metrics()
@@ -109,10 +104,7 @@ def test_a_run_that_is_killed_again_and_again_resumes(tmp_path, run, uninterrupt
             process.send_signal(how)
             messages = process.communicate()[1]
         assert how == signal.SIGKILL or (process.returncode == 130 and "Traceback" not in messages)
-        assert all(
-            not child.is_running() or child.status() == "zombie"
-            for child in psutil.wait_procs(children, 3)[1]
-        )
+        assert all(not child.is_running() or child.status() == "zombie" for child in psutil.wait_procs(children, 3)[1])
         store = msbench.open_store(tmp_path / "store")
         with pytest.warns(msbench.MsbenchWarning, match="partial"):
             assert 0 < store.metrics()["replicates"].max() < 1200
@@ -140,9 +132,7 @@ def test_a_damaged_file_is_named_and_recomputed(run, folder, damage):
     path = max((store.path / folder).iterdir(), key=os.path.getsize)
     content = bytearray(path.read_bytes())
     column = files.pq.read_metadata(path).row_group(0).column(0)
-    content[
-        (column.dictionary_page_offset or column.data_page_offset) + column.total_compressed_size - 1
-    ] ^= 1
+    content[(column.dictionary_page_offset or column.data_page_offset) + column.total_compressed_size - 1] ^= 1
     path.write_bytes(content[:100] if damage == "truncated" else content)
     if folder != "state":
         with pytest.raises(msbench.StoreError, match=path.name):
@@ -187,9 +177,7 @@ def test_a_folder_that_is_no_store_is_left_alone(cli, tmp_path):
 def test_merging_stores(run, cli):
     one, other = run("one", replicates=100), run("other", estimator="lmaj", replicates=100)
     assert cli("merge", "all", run("short", replicates=50).path, one.path, other.path)[0] == 0
-    assert_same_results(
-        msbench.open_store("all"), run("fresh", estimator=["aj", "haj_cox", "lmaj"], replicates=100)
-    )
+    assert_same_results(msbench.open_store("all"), run("fresh", estimator=["aj", "haj_cox", "lmaj"], replicates=100))
     assert set(msbench.merge_stores("all", [run("seeded", seed=3).path]).metrics()["seed"]) == {0, 3}
 
 
@@ -199,24 +187,16 @@ def test_the_kept_store_of_format_1_opens_whole(tmp_path, cli):
         name: len(getattr(store, name)())
         for name in ("metrics", "ise", "tests", "truth", "occupancy", "estimates", "failures")
     }
-    assert sizes == {
-        "metrics": 48,
-        "ise": 60,
-        "tests": 20,
-        "truth": 12,
-        "occupancy": 6,
-        "estimates": 60,
-        "failures": 2,
-    }
+    assert sizes == {"metrics": 48, "ise": 60, "tests": 20, "truth": 12, "occupancy": 6, "estimates": 60, "failures": 2}
     kept = (
         store.estimates(estimator="aj")
         .eval("error = estimate - truth")
         .groupby(["from_state", "to_state"])["error"]
         .mean()
     )
-    assert store.metrics(estimator="aj", metric="bias").query("time == 750")[
-        "value"
-    ].tolist() == pytest.approx(kept.tolist())
+    assert store.metrics(estimator="aj", metric="bias").query("time == 750")["value"].tolist() == pytest.approx(
+        kept.tolist()
+    )
     assert set(store.status()["status"]) == {"complete", "stale"}
     assert cli("report", store.path)[0] == 0
     (store.path / "msbench.json").write_text('{"format": 2}')

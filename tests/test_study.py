@@ -19,10 +19,7 @@ def test_a_cell_is_the_same_alone_or_among_others_on_any_workers(run, cli):
     alone = run("alone", estimator="haj_logrank", replicates=120)
     axes = ["scenario=markov,frailty_c", "estimator=haj_logrank,lmaj", "start_time=245.57,0"]
     assert (
-        cli(
-            "run", "-m", *axes, "times=[750,1500]", "replicates=120", "n_jobs=2", "store=many", "report=false"
-        )[0]
-        == 0
+        cli("run", "-m", *axes, "times=[750,1500]", "replicates=120", "n_jobs=2", "store=many", "report=false")[0] == 0
     )
     assert_same_results(
         alone, msbench.open_store("many"), scenario="frailty_c", estimator="haj_logrank", start_time=245.57
@@ -48,10 +45,7 @@ def test_swept_parameters_become_columns(cli):
         == 0
     )
     cells = (
-        msbench.open_store("s")
-        .metrics()[["estimator", "scenario.n", "estimator.level"]]
-        .drop_duplicates()
-        .fillna(0)
+        msbench.open_store("s").metrics()[["estimator", "scenario.n", "estimator.level"]].drop_duplicates().fillna(0)
     )
     assert sorted(map(tuple, cells.to_numpy())) == [
         ("aj", 100, 0),
@@ -111,13 +105,12 @@ def test_a_study_file_with_its_own_scenario_and_estimator(cli, tmp_path):
     folder = tmp_path / "my study, é"
     folder.mkdir()
     (folder / "weak.yaml").write_text("extends: frailty_a\nn: 80\nfrailty: {variance: 0.1}\n")
-    study = "scenario: weak.yaml\nestimator: [aj, {lax: {extends: haj_cox, level: 0.5}}]\ntest: []\nn_times: 20\nsweep: {seed: [1, 2]}\n"
+    study = "scenario: weak.yaml\nestimator: [aj, {lax: {extends: haj_cox, level: 0.5}}]\n"
+    study += "test: []\nn_times: 20\nsweep: {seed: [1, 2]}\n"
     (folder / "mine.yaml").write_text(study)
     assert cli("run", f"study={folder}/mine.yaml", "replicates=3", "n_jobs=1", f"store={folder}/out")[0] == 0
     cells = msbench.open_store(folder / "out").metrics()[["scenario", "estimator", "seed"]].drop_duplicates()
-    assert set(map(tuple, cells.to_numpy())) == {
-        ("weak", name, seed) for name in ("aj", "lax") for seed in (1, 2)
-    }
+    assert set(map(tuple, cells.to_numpy())) == {("weak", name, seed) for name in ("aj", "lax") for seed in (1, 2)}
 
 
 def test_a_class_from_a_script_runs_on_workers_and_edits_to_it_are_noticed(tmp_path):
@@ -166,14 +159,9 @@ def test_replay_gives_the_very_sample_and_p_values(run, cli):
     status, out, _ = cli("replay", store.path, "frailty_c", 8, "--set", "scenario.frailty.variance=3")
     assert status == 0
     assert " ".join(f"{p:.4f}" for p in store.tests(**chosen).query("replicate == 8")["p_value"]) in out
-    again = (
-        Hybrid("logrank")
-        .estimate(msbench.replay(store, "frailty_c", 8, chosen), 245.57, 0, [750])
-        .probability[0]
-    )
+    again = Hybrid("logrank").estimate(msbench.replay(store, "frailty_c", 8, chosen), 245.57, 0, [750]).probability[0]
     assert (
-        store.estimates(**chosen).query("replicate == 8 and from_state == '1'")["estimate"].tolist()
-        == again.tolist()
+        store.estimates(**chosen).query("replicate == 8 and from_state == '1'")["estimate"].tolist() == again.tolist()
     )
 
 
@@ -189,11 +177,7 @@ class Broken(AalenJohansen):
 
 @pytest.mark.parametrize(
     ("how", "message"),
-    [
-        ("writes", "cannot be changed"),
-        ("shape", r"shape \(2, 3\)"),
-        ("raises", "(?s)every sample.*ZeroDivision"),
-    ],
+    [("writes", "cannot be changed"), ("shape", r"shape \(2, 3\)"), ("raises", "(?s)every sample.*ZeroDivision")],
 )
 def test_a_broken_estimator_stops_the_run_early_every_time(run, tmp_path, how, message):
     for _ in range(2):

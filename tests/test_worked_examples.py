@@ -34,16 +34,10 @@ def test_aalen_johansen():
     result = AalenJohansen().estimate(FIVE, 0, 0, [1.9, 2, 3, 4, 5])
     third = F(1, 3)
     assert result.probability == exactly(
-        [1, 0, 0],
-        [third, third, third],
-        [F(1, 2), F(1, 6), third],
-        [F(1, 2), 0, F(1, 2)],
-        [F(1, 4), 0, F(3, 4)],
+        [1, 0, 0], [third, third, third], [F(1, 2), F(1, 6), third], [F(1, 2), 0, F(1, 2)], [F(1, 4), 0, F(3, 4)]
     )
     # At 3: var(a + b/2) = 2/27 + 1/54 - 1/27, and the step adds (1/3)**2 * (1/2)(1/2)/2.
-    assert result.variance[1:3] == exactly(
-        [F(2, 27)] * 3, [F(1, 18) + F(1, 72), F(1, 54) + F(1, 72), F(2, 27)]
-    )
+    assert result.variance[1:3] == exactly([F(2, 27)] * 3, [F(1, 18) + F(1, 72), F(1, 54) + F(1, 72), F(2, 27)])
     assert result.increments.cumulative([5], 4) == exactly([third, third + F(1, 2), F(1, 2), 1])
 
 
@@ -78,14 +72,7 @@ def test_an_empty_landmark_set_is_undefined():
 
 
 THREE = msbench.EventHistory.from_stays(
-    [
-        (1, "a", "c", 0, 3),
-        (2, "b", "a", 0, 1),
-        (2, "a", "c", 1, 2),
-        (3, "b", "a", 0, 1),
-        (3, "a", None, 1, 4),
-    ],
-    SPACE,
+    [(1, "a", "c", 0, 3), (2, "b", "a", 0, 1), (2, "a", "c", 1, 2), (3, "b", "a", 0, 1), (3, "a", None, 1, 4)], SPACE
 )
 
 
@@ -93,9 +80,7 @@ def test_cox():
     # With u = exp(beta), the likelihood is u / (1 + 2u) / (1 + u), which is largest at u**2 = 1/2.
     u = math.sqrt(0.5)
     result = CoxTest().test(THREE, 0, 1)
-    assert result.statistic == pytest.approx(
-        math.log(u) * math.sqrt(2 * u / (1 + 2 * u) ** 2 + u / (1 + u) ** 2)
-    )
+    assert result.statistic == pytest.approx(math.log(u) * math.sqrt(2 * u / (1 + 2 * u) ** 2 + u / (1 + u) ** 2))
 
 
 def test_log_rank():
@@ -114,9 +99,7 @@ def test_log_rank():
         (LogRankTest(), 0, 1, "no usable grid time"),
     ],
 )
-def test_a_test_that_cannot_be_computed_says_why_and_keeps_the_transition_markov(
-    test, start, transition, reason
-):
+def test_a_test_that_cannot_be_computed_says_why_and_keeps_the_transition_markov(test, start, transition, reason):
     decision = Hybrid(test).estimate(THREE, start, 0, [4]).decisions[transition]
     assert reason in decision.test.reason
     assert math.isnan(decision.test.p_value)

@@ -11,7 +11,7 @@ from msbench.core.parameters import fields_of, plain
 
 def plugins() -> pd.DataFrame:
     """kind, name, distribution, description and parameters; `problem` says why one cannot be used."""
-    rows = []
+    rows: list[tuple[object, ...]] = []
     for kind in registry.GROUPS:
         for name, claims in registry.entries(kind).items():
             for entry in claims:
@@ -29,9 +29,5 @@ def plugins() -> pd.DataFrame:
                 own = inspect.isfunction(entry.load()) and entry.load().__doc__
                 text = getattr(plugin, "description", "") or own or type(plugin).__doc__ or ""
                 summary = str(text).strip().split("\n")[0]
-                rows.append(
-                    (kind, name, registry.distribution(entry), summary, plain(fields_of(plugin)), problem)
-                )
-    return pd.DataFrame(
-        rows, columns=["kind", "name", "distribution", "description", "parameters", "problem"]
-    )
+                rows.append((kind, name, registry.distribution(entry), summary, plain(fields_of(plugin)), problem))
+    return pd.DataFrame(rows, columns=["kind", "name", "distribution", "description", "parameters", "problem"])

@@ -55,9 +55,7 @@ def test_markov(
         for name, plugin in tests.items()
         for time in starts
     ]
-    for note in {
-        result.note for each in tested for result in run_test(each.test, each.history, each.start)
-    } - {""}:
+    for note in {result.note for each in tested for result in run_test(each.test, each.history, each.start)} - {""}:
         warn(f"{note[0].upper()}{note[1:]}.")
     return Diagnosis(tested, by)
 
@@ -101,7 +99,8 @@ class Diagnosis(Displayed):
         for (group, _, start, origin, target), trace in self._traces():
             shown = slice(1 if len(trace.states) == 2 else None)
             for state, z, band in zip(trace.states[shown], trace.z[shown], _bands(trace), strict=False):
-                title = f"{origin} → {target} after {start:g}: in {state} or not (p = {trace.global_tests()[state].p_value:.3f})"
+                p_value = trace.global_tests()[state].p_value
+                title = f"{origin} → {target} after {start:g}: in {state} or not (p = {p_value:.3f})"
                 series = [
                     Series("95% of bootstrap traces", trace.grid, None, "#555555", *band),
                     Series("observed", trace.grid, z, nth_colour(0)),
@@ -116,9 +115,7 @@ class Diagnosis(Displayed):
     def _traces(self) -> Iterator[tuple[tuple[Any, ...], Trace]]:
         for each in self._tested:
             for place, pair in enumerate(each.history.space.transitions):
-                if isinstance(each.test, LogRankTest) and (
-                    trace := each.test.trace(each.history, each.start, place)
-                ):
+                if isinstance(each.test, LogRankTest) and (trace := each.test.trace(each.history, each.start, place)):
                     yield (*each[:3], *pair), trace
 
     def _frame(self, rows: list[tuple[Any, ...]], columns: list[str]) -> pd.DataFrame:
@@ -128,9 +125,7 @@ class Diagnosis(Displayed):
     def _tables(self) -> dict[str, pd.DataFrame]:
         frame = self.to_frame()
         return {
-            "Tests of the Markov property": frame
-            if (frame["reason"] != "").any()
-            else frame.drop(columns="reason")
+            "Tests of the Markov property": frame if (frame["reason"] != "").any() else frame.drop(columns="reason")
         }
 
 

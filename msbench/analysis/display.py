@@ -48,7 +48,5 @@ class Displayed(ABC):
     def _repr_html_(self) -> str:
         tables = self._tables().items()
         return "".join(
-            f"<h4>{escape(title)}</h4>{readable(frame).to_html(index=False)}"
-            for title, frame in tables
-            if len(frame)
+            f"<h4>{escape(title)}</h4>{readable(frame).to_html(index=False)}" for title, frame in tables if len(frame)
         )

@@ -36,9 +36,7 @@ class Estimates(Displayed):
         tolerance: float,
     ) -> None:
         order = list(dict.fromkeys(curve.estimator for curve in curves))
-        self._curves = sorted(
-            curves, key=lambda curve: (list(groups).index(curve.group), order.index(curve.estimator))
-        )
+        self._curves = sorted(curves, key=lambda curve: (list(groups).index(curve.group), order.index(curve.estimator)))
         self._times, self._groups, self._by = times, groups, by
         self._inference, self._tolerance = inference, tolerance
 
@@ -52,9 +50,7 @@ class Estimates(Displayed):
         It needs no Markov assumption if censoring does not depend on the state.
         """
         frame = self._probabilities(self._occupation_curves(), self._times)
-        return frame.drop(columns=["estimator", "start_time", "from_state"]).rename(
-            columns={"to_state": "state"}
-        )
+        return frame.drop(columns=["estimator", "start_time", "from_state"]).rename(columns={"to_state": "state"})
 
     def length_of_stay(self) -> pd.DataFrame:
         """The expected time spent in `to_state` between the start time and `time`."""
@@ -73,9 +69,7 @@ class Estimates(Displayed):
             values = () if increments is None else increments.cumulative(times, len(pairs)).T
             for (origin, target), value in zip(pairs, values, strict=False):
                 where = {"origin": curve.from_state, "from_state": origin, "to_state": target}
-                parts.append(
-                    pd.DataFrame({**_labels(curve), **where, "time": times, "cumulative_intensity": value})
-                )
+                parts.append(pd.DataFrame({**_labels(curve), **where, "time": times, "cumulative_intensity": value}))
         return self._joined(parts)
 
     def transitions(self) -> pd.DataFrame:
@@ -84,9 +78,7 @@ class Estimates(Displayed):
         for group, history in self._groups.items():
             space = history.space
             for (origin, target), h, j in zip(space.transitions, space.origins, space.targets, strict=True):
-                rows.append(
-                    (group, origin, target, int(((history.origin == h) & (history.target == j)).sum()))
-                )
+                rows.append((group, origin, target, int(((history.origin == h) & (history.target == j)).sum())))
         return self._joined([pd.DataFrame(rows, columns=["group", "from_state", "to_state", "events"])])
 
     def landmarks(self) -> pd.DataFrame:
@@ -102,24 +94,9 @@ class Estimates(Displayed):
             made = curve.at(curve.output_times(self._times)).estimate.decisions
             for pair, (landmarked, test) in zip(curve.history.space.transitions, made, strict=False):
                 verdict = "Markov property rejected" if landmarked else "not rejected"
-                why = (
-                    "fixed in advance"
-                    if test is None
-                    else f"no test: {test.reason}"
-                    if test.reason
-                    else verdict
-                )
+                why = "fixed in advance" if test is None else f"no test: {test.reason}" if test.reason else verdict
                 rows.append((*key, *pair, bool(landmarked), test.p_value if test else np.nan, why))
-        columns = [
-            "group",
-            "estimator",
-            "start_time",
-            "from_state",
-            "to_state",
-            "landmarked",
-            "p_value",
-            "reason",
-        ]
+        columns = ["group", "estimator", "start_time", "from_state", "to_state", "landmarked", "p_value", "reason"]
         return self._joined([pd.DataFrame(rows, columns=columns)])
 
     def step_function(self, from_state: object, to_state: object, **where: Any) -> Any:
@@ -168,17 +145,13 @@ class Estimates(Displayed):
                 )
             )
             if history.has_late_entry:
-                warn(
-                    f"State occupation starts from the {curves[-1].members.sum():,} subject(s) observed at time {first:g}."
-                )
+                warn(f"Occupation starts from the {curves[-1].members.sum():,} subject(s) seen at time {first:g}.")
         return curves
 
     def _probabilities(self, curves: Iterable[Curve], asked: Floats | None) -> pd.DataFrame:
         grids = [(curve, curve.output_times(asked)) for curve in curves]
         if sum(times.size * len(curve.history.space) for curve, times in grids) > MAX_ROWS:
-            raise ConfigError(
-                f"The table would have over {MAX_ROWS:,} rows. Choose the output times with --times."
-            )
+            raise ConfigError(f"The table would have over {MAX_ROWS:,} rows. Choose the output times with --times.")
         parts = []
         for curve, times in grids:
             values = curve.at(times)._asdict()
@@ -203,12 +176,8 @@ class Estimates(Displayed):
             return self
         first = max(curve.start_time for curve in self._curves)
         last = max(min(min(curve.followed_until, curve.history.exit.max()) for curve in self._curves), first)
-        times = np.unique(
-            [float(f"{first + (last - first) * share:.2g}") for share in (0.1, 0.25, 0.5)]
-        ).clip(first)
-        return Estimates(
-            self._curves, np.unique(times), self._groups, self._by, self._inference, self._tolerance
-        )
+        times = np.unique([float(f"{first + (last - first) * share:.2g}") for share in (0.1, 0.25, 0.5)]).clip(first)
+        return Estimates(self._curves, np.unique(times), self._groups, self._by, self._inference, self._tolerance)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         kind = "simultaneous" if self._inference.band else "pointwise"
@@ -227,6 +196,4 @@ def _rows(curve: Curve, times: Floats, values: Mapping[str, Floats]) -> pd.DataF
         "to_state": np.repeat(np.array(states, dtype=object), times.size),
         "time": np.tile(times, len(states)),
     }
-    return pd.DataFrame(
-        {**_labels(curve), **where, **{name: array.T.ravel() for name, array in values.items()}}
-    )
+    return pd.DataFrame({**_labels(curve), **where, **{name: array.T.ravel() for name, array in values.items()}})

@@ -81,22 +81,14 @@ def _origins(history: EventHistory, start: float, wanted: Any, place: str) -> It
             if state in present:
                 yield space.states[state], state
             else:
-                warn(
-                    f"Nobody{place} is in state {space.states[state]} at time {start:g}, so that origin is left out."
-                )
+                warn(f"Nobody{place} is in state {space.states[state]} at time {start:g}, so that origin is left out.")
         return
     for label in dict.fromkeys(map(str, fields.as_tuple(wanted))):
-        states = tuple(
-            sorted({space.index(part) for part in ([label] if label in space.states else label.split("+"))})
-        )
+        states = tuple(sorted({space.index(part) for part in ([label] if label in space.states else label.split("+"))}))
         if set(states) & set(space.absorbing) - present:
-            raise ConfigError(
-                f"{label} is or holds an absorbing state, from which there is nothing to estimate."
-            )
+            raise ConfigError(f"{label} is or holds an absorbing state, from which there is nothing to estimate.")
         if not present & set(states):
-            raise DataError(
-                f"Nobody{place} is in state {label} at time {start:g}, so there is no estimate from it."
-            )
+            raise DataError(f"Nobody{place} is in state {label} at time {start:g}, so there is no estimate from it.")
         yield label, states[0] if len(states) == 1 else states
 
 

@@ -28,7 +28,7 @@ def fit_scenario(data: Any, clock: str = "forward", **reading: Any) -> ComposedS
     space, zero = history.space, history.entry if clock == "reset" else 0
     if history.has_late_entry:
         warn(
-            "Some subjects enter late. The scenario starts everyone at time 0, in the states in which they were first seen"
+            "Some subjects enter late. The scenario starts everyone at time 0, in their first known states"
             + ("; their first stays are timed from their entry." if clock == "reset" else ".")
         )
     intensities: dict[str, dict[str, Any]] = defaultdict(dict)
@@ -38,16 +38,12 @@ def fit_scenario(data: Any, clock: str = "forward", **reading: Any) -> ComposedS
         intensities[origin][target] = _intensity(*stays, f"{origin} → {target}")
     first = np.bincount(history.origin[history.first_stays], minlength=len(space))
     if not intensities or first[list(space.absorbing)].any():
-        raise DataError(
-            "Subjects begin in a state that nobody is seen to leave, so no intensity can be fitted to it."
-        )
+        raise DataError("Subjects begin in a state that nobody is seen to leave, so no intensity can be fitted to it.")
     return ComposedScenario(
         description=f"Weibull intensities, clock {clock}, fitted to {history.n_subjects} subjects",
         states=space.states,
         intensities=intensities,
-        initial={
-            state: count / first.sum() for state, count in zip(space.states, first, strict=True) if count
-        },
+        initial={state: count / first.sum() for state, count in zip(space.states, first, strict=True) if count},
         n=history.n_subjects,
         horizon=history.horizon,
         clock=clock,
@@ -62,18 +58,14 @@ def _intensity(entry: Floats, exit: Floats, event: Bools, name: str) -> dict[str
     def exposure(shape: float) -> tuple[float, float]:
         """The sum of exit**shape - entry**shape, and its derivative, in a unit of time that cannot overflow."""
         ends, begins = exit / exit.max(), entry[entry > 0] / exit.max()
-        return (ends**shape).sum() - (begins**shape).sum(), ends**shape @ np.log(
-            ends
-        ) - begins**shape @ np.log(begins)
+        return (ends**shape).sum() - (begins**shape).sum(), ends**shape @ np.log(ends) - begins**shape @ np.log(begins)
 
     def score(shape: float) -> float:
         total, slope = exposure(shape)
         return 1 / shape + np.log(exit[event] / exit.max()).mean() - slope / total
 
     if event.sum() < 2 or not score(SHAPES[0]) > 0 > score(SHAPES[1]):
-        warn(
-            f"{name} has {event.sum()} event(s), which do not determine a Weibull shape. Its intensity is constant."
-        )
+        warn(f"{name} has {event.sum()} event(s), which do not determine a Weibull shape. Its intensity is constant.")
         return {"kind": "exponential", "rate": event.sum() / ((exit - entry).sum() or 1)}
     shape = brentq(score, *SHAPES, xtol=1e-12)
     return {"kind": "weibull", "a": event.sum() / exposure(shape)[0] / exit.max() ** shape, "b": shape}
@@ -88,9 +80,7 @@ def _censoring(history: EventHistory) -> dict[str, Any] | None:
     if absorbed.all():
         return None
     if history.has_late_entry:
-        time, survival = kaplan_meier_estimator(
-            ~absorbed, history.exit[last], history.entry[history.first_stays]
-        )
+        time, survival = kaplan_meier_estimator(~absorbed, history.exit[last], history.entry[history.first_stays])
     else:
         time, survival = kaplan_meier_estimator(absorbed, history.exit[last], reverse=True)
     before = np.append(1, survival[:-1])
@@ -101,8 +91,4 @@ def _censoring(history: EventHistory) -> dict[str, Any] | None:
     for place in kept:  # a large drop, as at the end of a study, stays a step
         sudden = before[place] - survival[place] > 1 / CENSORING_POINTS
         points += [(time[place], before[place])] * int(sudden) + [(time[place], survival[place])]
-    return {
-        "kind": "table",
-        "times": [point[0] for point in points],
-        "survival": [point[1] for point in points],
-    }
+    return {"kind": "table", "times": [point[0] for point in points], "survival": [point[1] for point in points]}

@@ -51,10 +51,7 @@ def stacked(curves: list[Curve], titled: bool = True) -> Chart:
             Series(state, times, top[:, j], nth_colour(j), top[:, j] - probability[:, j], top[:, j])
             for j, state in enumerate(curve.history.space.states)
         ]
-        parts = [
-            curve.group,
-            f"{curve.estimator}, {curve.from_state} at {curve.start_time:g}" if titled else None,
-        ]
+        parts = [curve.group, f"{curve.estimator}, {curve.from_state} at {curve.start_time:g}" if titled else None]
         panels.append(Panel(": ".join(filter(None, parts)), series))
     return Chart("stack", "time", "probability", panels, columns=len(names) if len(names) > 1 else 2)
 

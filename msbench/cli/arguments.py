@@ -27,23 +27,14 @@ def _assignments(text: str) -> dict[str, str]:
 
 _READING: dict[str, dict[str, Any]] = {
     "layout": {"help": "mstate, msset, etm, counting, visits, wide or pymsm (default: recognised)"},
-    "columns": {
-        "type": _assignments,
-        "help": "ROLE=COLUMN,... for id, from, to, entry, exit, status, time, state",
-    },
+    "columns": {"type": _assignments, "help": "ROLE=COLUMN,... for id, from, to, entry, exit, status, time, state"},
     "pairs": {"type": words, "help": "TIME:STATUS,... for the wide layout"},
     "censored": {"type": words, "help": "the codes that mean censoring, or none"},
     "states": {"type": words, "help": "all labels in order, or names for the codes 1, 2, 3, ..."},
-    "absorbing": {
-        "type": words,
-        "help": "the absorbing states, or none (default: those in which histories end)",
-    },
+    "absorbing": {"type": words, "help": "the absorbing states, or none (default: those in which histories end)"},
     "transitions": {"type": words, "help": "the possible ones, as in '1>2,1>3' (default: those seen)"},
     "zero_length": {"help": "stays of length zero: merge (default), drop or error"},
-    "tie_tolerance": {
-        "type": float,
-        "help": "times within this share of each other are tied (default 1.5e-8)",
-    },
+    "tie_tolerance": {"type": float, "help": "times within this share of each other are tied (default 1.5e-8)"},
     "time_origin": {"help": "for dates, time 0: a date, a column of dates, or first"},
     "date_format": {"help": "such as %%d/%%m/%%Y"},
     "decimal": {"help": "a point or a comma"},
@@ -65,9 +56,7 @@ def reading(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def add_set(parser: argparse.ArgumentParser, example: str) -> None:
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help=f"a parameter, as in {example}"
-    )
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=f"a parameter, as in {example}")
 
 
 def parameters(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -99,9 +88,7 @@ def plot_path(arguments: argparse.Namespace, what: str) -> Path | None:
 
 
 def add_output(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--format", help="table, csv, parquet or xlsx (default: from the output's name, or table)"
-    )
+    parser.add_argument("--format", help="table, csv, parquet or xlsx (default: from the output's name, or table)")
     parser.add_argument("-o", "--output", metavar="FILE", help="write here in place of standard output")
 
 

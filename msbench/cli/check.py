@@ -22,17 +22,14 @@ def main(arguments: argparse.Namespace) -> int:
 
         failed = 0
         suites = {
-            name: checks_for(named("scenario", name)[0][1] if is_yaml_path(name) else name)
-            for name in arguments.names
+            name: checks_for(named("scenario", name)[0][1] if is_yaml_path(name) else name) for name in arguments.names
         }
         for name, checks in suites.items():
             for check in checks:
                 try:
                     reason = check()
                     print(
-                        f"skipped  {name} {check.name}: {reason}"
-                        if reason
-                        else f"passed   {name} {check.name}",
+                        f"skipped  {name} {check.name}: {reason}" if reason else f"passed   {name} {check.name}",
                         flush=True,
                     )
                 except CheckFailed as failure:

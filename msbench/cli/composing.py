@@ -26,9 +26,7 @@ def _offer_plugins() -> None:
     """Every installed plugin is an option of its config group."""
     for kind in registry.GROUPS:
         for name in set(options(kind)) - set(packaged(kind)):
-            ConfigStore.instance().store(
-                name=name, group=kind, node={"name": name}, package=f"chosen.{kind}.{name}"
-            )
+            ConfigStore.instance().store(name=name, group=kind, node={"name": name}, package=f"chosen.{kind}.{name}")
 
 
 def compose(overrides: list[str]) -> dict[str, Any]:

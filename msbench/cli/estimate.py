@@ -24,9 +24,7 @@ _INFERENCE = {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--estimator", type=shared.words, metavar="NAMES", help="default: aj,lmaj,haj_logrank,haj_cox"
-    )
+    parser.add_argument("--estimator", type=shared.words, metavar="NAMES", help="default: aj,lmaj,haj_logrank,haj_cox")
     parser.add_argument(
         "--times", type=shared.words, help="output times (default: every event time, or a few in a table)"
     )
@@ -48,9 +46,7 @@ def main(arguments: argparse.Namespace) -> None:
     kind = arguments.plot_kind or ("occupation" if arguments.quantity == "occupation" else "curves")
     arguments.plot = "" if arguments.plot is None and arguments.plot_kind else arguments.plot
     file_format, plot = shared.output_format(arguments), shared.plot_path(arguments, kind)
-    inference = {
-        f"inference.{name}": getattr(arguments, name) for name in _INFERENCE if getattr(arguments, name)
-    }
+    inference = {f"inference.{name}": getattr(arguments, name) for name in _INFERENCE if getattr(arguments, name)}
     result = estimate(
         arguments.file,
         arguments.estimator or ESTIMATORS,
@@ -69,9 +65,7 @@ def main(arguments: argparse.Namespace) -> None:
     elif method == "to_frame":
         content = repr(result)
     else:
-        content = titled(
-            result._context() | {arguments.quantity.capitalize(): getattr(result._shortened(), method)()}
-        )
+        content = titled(result._context() | {arguments.quantity.capitalize(): getattr(result._shortened(), method)()})
     shared.emit(content, file_format, arguments.output)
     if plot:
         result.plot(kind, plot)

@@ -65,10 +65,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"Error: {error or 'out of memory'}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:
-            print(
-                "Interrupted." + " The same command resumes the run." * (words[:1] == ["run"]),
-                file=sys.stderr,
-            )
+            print("Interrupted." + " The same command resumes the run." * (words[:1] == ["run"]), file=sys.stderr)
             return 130
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -29,9 +29,7 @@ def main(arguments: argparse.Namespace) -> None:
         "nan",
         "inf",
     ):
-        raise ConfigError(
-            f"'{name}' cannot name a plugin. Begin with a letter, and use letters, digits and _."
-        )
+        raise ConfigError(f"'{name}' cannot name a plugin. Begin with a letter, and use letters, digits and _.")
     if name in registry.entries(kind):
         raise ConfigError(
             f"The {arguments.kind} name '{name}' is taken by {registry.distribution(registry.entries(kind)[name][0])}."

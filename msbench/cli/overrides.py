@@ -58,10 +58,8 @@ def values_of(override: Override) -> list[Any]:
     if not override.is_sweep_override():
         return [_plain(override.value())]
     if override.is_interval_sweep():
-        raise ConfigError(
-            f"{override.key_or_group}: interval() has no list of values. Use range(), or list them."
-        )
-    glob = override.value()
+        raise ConfigError(f"{override.key_or_group}: interval() has no list of values. Use range(), or list them.")
+    glob: Any = override.value()
     if hasattr(glob, "filter"):
         return list(glob.filter(options(override.key_or_group)))
     return [_plain(value) for value in override.sweep_iterator()]

@@ -25,9 +25,7 @@ def main(arguments: argparse.Namespace) -> None:
     for problem in filter(None, table["problem"]):
         warn(problem)
     if arguments.name:
-        rows = [
-            item for row in table.itertuples() for item in flatten(row.parameters, f"{row.kind}.").items()
-        ]
+        rows = [item for row in table.itertuples() for item in flatten(row.parameters, f"{row.kind}.").items()]
         shown = pd.DataFrame([(key, str(value)) for key, value in rows], columns=["parameter", "default"])
     else:
         table["description"] = table["description"].where(table["problem"] == "", "PROBLEM: see the warning")

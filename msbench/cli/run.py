@@ -35,9 +35,7 @@ from msbench.core.errors import ConfigError, warn
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
     parser.add_argument("-m", "--multirun", action="store_true", help="sweep over values separated by commas")
-    parser.add_argument(
-        "--dry-run", action="store_true", help="check the study, and show its resolved config"
-    )
+    parser.add_argument("--dry-run", action="store_true", help="check the study, and show its resolved config")
 
 
 def main(arguments: argparse.Namespace) -> None:
@@ -56,20 +54,13 @@ def main(arguments: argparse.Namespace) -> None:
     fixed = [for_hydra(key, values) for key, values in given.items() if len(values) == 1]
     sweep = {key: values for key, values in given.items() if len(values) > 1}
     study, changes, how = composing.split(composing.compose(fixed))
-    jobs = [
-        job for each in sweep.pop("study", [study]) for job in make_jobs(each, changes | {"sweep": sweep})
-    ]
+    jobs = [job for each in sweep.pop("study", [study]) for job in make_jobs(each, changes | {"sweep": sweep})]
     groups = make_plan(jobs)
     with_report = fields.to_flag(how.pop("report", True), "report")
-    how |= {
-        "store": how.get("store") or default_store(given.get("study", ["quick"])[0]),
-        "batch": uuid.uuid4().hex,
-    }
+    how |= {"store": how.get("store") or default_store(given.get("study", ["quick"])[0]), "batch": uuid.uuid4().hex}
     execution = Execution(**how, command=shlex.join(["msbench", *arguments.words]))
     if arguments.dry_run:
-        print(
-            yaml.safe_dump_all([plain(job) for job in jobs], sort_keys=False, default_flow_style=None), end=""
-        )
+        print(yaml.safe_dump_all([plain(job) for job in jobs], sort_keys=False, default_flow_style=None), end="")
         return
     if for_launcher:
         Writer(execution.store)
@@ -100,9 +91,7 @@ def _read(words: list[str], multirun: bool) -> tuple[dict[str, list[Any]], list[
         if len(values) > 1 and key in EXECUTION:
             raise ConfigError(f"{key} takes one value: all jobs share it.")
         if len(values) > 1 and key not in AXES and not multirun:
-            raise ConfigError(
-                f"{key} has several values. Add -m to sweep over them, or write a list: '{key}=[...]'."
-            )
+            raise ConfigError(f"{key} has several values. Add -m to sweep over them, or write a list: '{key}=[...]'.")
         given[key] = values
     return given, own
 
@@ -126,8 +115,6 @@ def _conclude(store: Path, with_report: bool) -> None:
     for caution in cautioned:
         warn(caution)
     where = (
-        f"Report: {write_page(results, league, cautioned)}"
-        if with_report
-        else f"For a report: msbench report {store}"
+        f"Report: {write_page(results, league, cautioned)}" if with_report else f"For a report: msbench report {store}"
     )
     shared.say(f"Results: {store}\n{where}")

@@ -12,9 +12,7 @@ from msbench.cli import arguments as shared
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", metavar="NAME", help="a scenario's name or YAML file")
     parser.add_argument("-n", "--n", type=int, help="the number of subjects (default: the scenario's)")
-    parser.add_argument(
-        "--seed", type=int, default=0, help="the sample is replicate 0 of a study with this seed"
-    )
+    parser.add_argument("--seed", type=int, default=0, help="the sample is replicate 0 of a study with this seed")
     shared.add_set(parser, "scenario.frailty.variance=3")
     shared.add_output(parser)
 
@@ -25,14 +23,10 @@ def main(arguments: argparse.Namespace) -> None:
     from msbench.study.blocks import draw_sample
 
     file_format = shared.output_format(arguments, "csv")
-    overrides = Overrides(
-        shared.parameters(arguments) | ({} if arguments.n is None else {"scenario.n": arguments.n})
-    )
+    overrides = Overrides(shared.parameters(arguments) | ({} if arguments.n is None else {"scenario.n": arguments.n}))
     ((name, scenario),) = plugins_by_name("scenario", arguments.scenario, overrides).items()
     require_used([overrides])
-    shared.emit(
-        as_stays(draw_sample(scenario, name, checked_seed(arguments.seed), 0)), file_format, arguments.output
-    )
+    shared.emit(as_stays(draw_sample(scenario, name, checked_seed(arguments.seed), 0)), file_format, arguments.output)
 
 
 def as_stays(history: Any) -> Any:

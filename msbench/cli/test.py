@@ -12,9 +12,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--test", type=shared.words, default=["cox", "logrank"], metavar="NAMES", help="default: cox,logrank"
     )
-    parser.add_argument(
-        "--traces", action="store_true", help="give the log-rank traces in place of the tests"
-    )
+    parser.add_argument("--traces", action="store_true", help="give the log-rank traces in place of the tests")
     shared.add_analysis(parser, "test.draws=2000")
 
 
@@ -31,9 +29,7 @@ def main(arguments: argparse.Namespace) -> None:
         seed=arguments.seed,
         **shared.reading(arguments),
     )
-    content = (
-        result.traces() if arguments.traces else repr(result) if file_format == "table" else result.to_frame()
-    )
+    content = result.traces() if arguments.traces else repr(result) if file_format == "table" else result.to_frame()
     shared.emit(content, file_format, arguments.output)
     if plot:
         result.plot(plot)

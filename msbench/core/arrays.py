@@ -13,7 +13,7 @@ Array = NDArray[Any]
 
 def locked(array: Array) -> Array:
     """Mark an array that nobody else holds as read-only."""
-    array.setflags(False)  # by position, which is three times as fast
+    array.setflags(False)  # type: ignore[call-arg]  # by position, it is several times as fast
     return array
 
 

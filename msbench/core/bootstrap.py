@@ -40,6 +40,8 @@ def bootstrap(
     """All estimators see the same resamples, and all origins share one pass over them."""
     origins = history.space.transient if origin in history.space.transient else (origin,)
 
+    retest = retest or type(estimator).with_decisions_kept is Estimator.with_decisions_kept  # it decides nothing
+
     def compute() -> tuple[Estimator, dict[Any, Resampled]]:
         if band and band[1] <= start:
             raise ConfigError(f"The band ends at {band[1]:g}, which is not after the start time {start:g}.")
@@ -50,51 +52,28 @@ def bootstrap(
         summaries = {}
         for state, values in zip(origins, draws, strict=True):
             centre = _probability(estimator, history, start, state, grid)
-            summaries[state] = _summarise(
-                values, centre, grid.searchsorted(times), grid.searchsorted(span), confidence
-            )
+            summaries[state] = _summarise(values, centre, grid.searchsorted(times), grid.searchsorted(span), confidence)
         return estimator, summaries
 
-    key = (
-        "bootstrap",
-        identity(estimator),
-        start,
-        origins,
-        times.tobytes(),
-        resamples,
-        retest,
-        confidence,
-        band,
-    )
+    key = ("bootstrap", identity(estimator), start, origins, times.tobytes(), resamples, retest, confidence, band)
     return history.shared(key, compute)[1][origin]
 
 
-def _probability(
-    estimator: Estimator, history: EventHistory, start: float, origin: Any, times: Floats
-) -> Floats:
+def _probability(estimator: Estimator, history: EventHistory, start: float, origin: Any, times: Floats) -> Floats:
     with suppress(UndefinedEstimate):
         return run_estimator(estimator, history, start, origin, times).probability
     return np.full((times.size, len(history.space)), np.nan)
 
 
 def _draws(
-    estimator: Estimator,
-    history: EventHistory,
-    start: float,
-    origins: tuple[Any, ...],
-    times: Floats,
-    count: int,
+    estimator: Estimator, history: EventHistory, start: float, origins: tuple[Any, ...], times: Floats, count: int
 ) -> Floats:
     shape = (len(origins), count, times.size, len(history.space))
     if np.prod(shape) > MAX_VALUES:
-        raise ConfigError(
-            f"The bootstrap would hold over {MAX_VALUES:,} values. Ask for fewer times or resamples."
-        )
+        raise ConfigError(f"The bootstrap would hold over {MAX_VALUES:,} values. Ask for fewer times or resamples.")
     draws, rng, n = np.empty(shape), history.rng("bootstrap"), history.n_subjects
     for number in range(count):
-        sample = history.select(rng.integers(n, size=n)).reseeded(
-            (*history.seed, number + 1), history.horizon
-        )
+        sample = history.select(rng.integers(n, size=n)).reseeded((*history.seed, number + 1), history.horizon)
         for place, origin in enumerate(origins):
             draws[place, number] = _probability(estimator, sample, start, origin, times)
     return draws
@@ -110,11 +89,7 @@ def _summarise(draws: Floats, centre: Floats, asked: Any, span: Any, confidence:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         variance = spread(valid, axis=0, ddof=1)
         # The Weibull positions, (B + 1) q, keep an interval from few resamples from being too short.
-        lower, upper = quantile(
-            valid[:, asked], [0.5 - confidence / 2, 0.5 + confidence / 2], axis=0, method="weibull"
-        )
+        lower, upper = quantile(valid[:, asked], [0.5 - confidence / 2, 0.5 + confidence / 2], axis=0, method="weibull")
         deviation = np.sqrt(np.where(variance[span] > 1e-20, variance[span], np.inf))
         largest = np.fmax.reduce(np.abs(valid[:, span] - centre[span]) / deviation, axis=1, initial=0)
-    return Resampled(
-        variance[asked], lower, upper, np.quantile(largest, confidence, axis=0, method="weibull"), notes
-    )
+    return Resampled(variance[asked], lower, upper, np.quantile(largest, confidence, axis=0, method="weibull"), notes)

@@ -42,9 +42,7 @@ def _expect_type(plugin: object, value: object, expected: type) -> None:
         )
 
 
-def run_estimator(
-    estimator: Estimator, history: EventHistory, start: float, origin: int, times: Floats
-) -> Estimate:
+def run_estimator(estimator: Estimator, history: EventHistory, start: float, origin: int, times: Floats) -> Estimate:
     result = call(estimator, "estimate", history, start, origin, times)
     _expect_type(estimator, result, Estimate)
     shape = (len(times), len(history.space.states))
@@ -81,9 +79,7 @@ def run_scenario(scenario: Scenario, n: int, rng: np.random.Generator, complete:
     history = call(scenario, "simulate", n, rng, complete)
     _expect_type(scenario, history, EventHistory)
     if history.n_subjects != n or history.space != scenario.space:
-        raise PluginError(
-            f"{type(scenario).__name__}.simulate must return {n} subjects in its own state space."
-        )
+        raise PluginError(f"{type(scenario).__name__}.simulate must return {n} subjects in its own state space.")
     return history
 
 

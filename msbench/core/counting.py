@@ -51,9 +51,7 @@ def event_index(history: EventHistory) -> EventIndex:
         space = history.space
         transition = np.where(history.target < 0, -1, space.transition_matrix[history.origin, history.target])
         order = np.argsort(history.exit)
-        arrays = _index(
-            history.origin, transition, history.entry, history.exit, order, space.origins, len(space)
-        )
+        arrays = _index(history.origin, transition, history.entry, history.exit, order, space.origins, len(space))
         return EventIndex(*map(locked, arrays))
 
     return history.shared("event index", compute)
@@ -166,9 +164,7 @@ def _first_after(values: Floats, low: int, high: int, limit: float) -> int:
 
 
 @kernel
-def _count(
-    members: Bools, subject: Ints, slot: Ints, first: Ints, end: Ints, event_row: Ints
-) -> tuple[Floats, Floats]:
+def _count(members: Bools, subject: Ints, slot: Ints, first: Ints, end: Ints, event_row: Ints) -> tuple[Floats, Floats]:
     change = np.zeros(slot.size + 1, np.int64)
     events = np.zeros(slot.size + 1)  # censored stays fall into the spare last element
     for stay in range(subject.size):
@@ -197,11 +193,7 @@ def _risk_sets(
         size += kind[row] == wanted
     for place in range(slot.size):
         before[place + 1] += before[place]
-    stays, low, high = (
-        np.empty(first.size, np.int64),
-        np.empty(first.size, np.int64),
-        np.empty(first.size, np.int64),
-    )
+    stays, low, high = (np.empty(first.size, np.int64), np.empty(first.size, np.int64), np.empty(first.size, np.int64))
     event = np.empty(first.size, np.bool_)
     kept = 0
     for stay in range(first.size if size else 0):
@@ -212,9 +204,7 @@ def _risk_sets(
 
 
 @kernel
-def _count_in_states(
-    origin: Ints, target: Ints, entry: Floats, exit: Floats, absorbing: Bools, times: Floats
-) -> Ints:
+def _count_in_states(origin: Ints, target: Ints, entry: Floats, exit: Floats, absorbing: Bools, times: Floats) -> Ints:
     counts = np.zeros((times.size + 1, absorbing.size - 1), np.int64)
     leaves = 0
     for stay in range(origin.size):

@@ -39,11 +39,7 @@ def converted(convert: Callable[[Any, str], Any], default: Any = attrs.NOTHING) 
 
 
 def number(
-    default: Any = attrs.NOTHING,
-    *,
-    above: float = -math.inf,
-    at_least: float = -math.inf,
-    below: float = math.inf,
+    default: Any = attrs.NOTHING, *, above: float = -math.inf, at_least: float = -math.inf, below: float = math.inf
 ) -> Any:
     def convert(value: Any, name: str) -> float:
         result = to_number(value, name)

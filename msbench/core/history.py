@@ -73,9 +73,7 @@ class EventHistory:
     def __attrs_post_init__(self) -> None:
         columns = (self.subject, self.origin, self.target, self.entry, self.exit)
         if any(column.shape != (self.subject.size,) for column in columns) or not self.subject.size:
-            raise DataError(
-                "subject, origin, target, entry and exit must be flat, equally long and not empty."
-            )
+            raise DataError("subject, origin, target, entry and exit must be flat, equally long and not empty.")
         stay, fault = _first_fault(*columns, self.space.transition_matrix)
         if stay >= 0:
             raise DataError(f"Stay {stay} (subject {self.subject[stay]}) is invalid: {_FAULTS[fault]}.")
@@ -159,7 +157,7 @@ class EventHistory:
         """The same stays with another seed, and with `end_of_study` if they had none."""
         copy = object.__new__(EventHistory)  # the arrays are immutable, and need no second check
         known = self.end_of_study if self.end_of_study is not None else end_of_study
-        changes = {"seed": seed, "end_of_study": known, "_memo": {}}
+        changes: dict[str, Any] = {"seed": seed, "end_of_study": known, "_memo": {}}
         for field in attrs.fields(EventHistory):
             object.__setattr__(copy, field.name, changes.get(field.name, getattr(self, field.name)))
         return copy
@@ -183,9 +181,7 @@ class EventHistory:
         ids = self.subject + 1 if self.ids is None else np.array(self.ids, dtype=object)[self.subject]
         columns = {"id": ids, "from": labels[self.origin], "to": labels[self.target]}
         columns |= {"entry": self.entry, "exit": self.exit}
-        extra = {
-            name: values[self.subject] for name, values in self.covariates.items() if name not in columns
-        }
+        extra = {name: values[self.subject] for name, values in self.covariates.items() if name not in columns}
         return pd.DataFrame(columns | extra)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -229,9 +225,7 @@ def _enters_late(subject: Ints, entry: Floats) -> bool:
 
 
 @kernel
-def _landmark(
-    subject: Ints, origin: Ints, entry: Floats, exit: Floats, time: float, state: int
-) -> tuple[Bools, int]:
+def _landmark(subject: Ints, origin: Ints, entry: Floats, exit: Floats, time: float, state: int) -> tuple[Bools, int]:
     members = np.zeros(subject[-1] + 1, np.bool_)
     size = 0
     for i in range(subject.size):

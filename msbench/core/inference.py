@@ -58,9 +58,7 @@ class Inference:
         result = run_estimator(estimator, history, start, origin, times)
         if self.variance == "jackknife":
             variance = call(estimator, "jackknife", history, start, origin, times)
-            expect_shape(
-                estimator, "a jackknife variance", variance, result.probability.shape, "times, states"
-            )
+            expect_shape(estimator, "a jackknife variance", variance, result.probability.shape, "times, states")
             result = attrs.evolve(result, variance=variance)
         if self.variance != "bootstrap" and not self.resamples_limits:
             return result
@@ -68,9 +66,7 @@ class Inference:
             estimator, history, start, origin, times, self.resamples, self.retest, self.confidence, self.band
         )
         undefined = np.isnan(result.probability)
-        variance = (
-            drawn.variance if self.variance == "bootstrap" or result.variance is None else result.variance
-        )
+        variance = drawn.variance if self.variance == "bootstrap" or result.variance is None else result.variance
         limits = (drawn.lower, drawn.upper) if self.interval == "percentile" else None
         if self.band:
             undefined = undefined | ((times < self.band[0]) | (times > self.band[1]))[:, None]

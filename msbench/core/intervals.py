@@ -28,10 +28,7 @@ def transformed_limits(scale: str, p: Floats, variance: Floats, z: float) -> tup
             limits = 1 / (1 + odds * factor), 1 / (1 + odds / factor)
         else:
             angle, shift = np.arcsin(np.sqrt(p)), width / (2 * np.sqrt(p * (1 - p)))
-            limits = (
-                np.sin(np.maximum(angle - shift, 0)) ** 2,
-                np.sin(np.minimum(angle + shift, np.pi / 2)) ** 2,
-            )
+            limits = (np.sin(np.maximum(angle - shift, 0)) ** 2, np.sin(np.minimum(angle + shift, np.pi / 2)) ** 2)
     inside = (p > 0) & (p < 1) & (width > 0)
     return np.where(inside, limits[0], lower), np.where(inside, limits[1], upper)
 

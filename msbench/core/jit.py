@@ -7,9 +7,7 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., object])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_rewrites": True}
-_OPTIONS["fastmath"] = {
-    "contract"
-}  # fused multiply-add, and nothing that would upset NaN or the order of sums
+_OPTIONS["fastmath"] = {"contract"}  # fused multiply-add, and nothing that would upset NaN or the order of sums
 
 
 def kernel(function: Function) -> Function:
@@ -25,4 +23,5 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """A kernel that only other kernels call. Without a way in from Python it compiles sooner."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options)(function))

@@ -73,9 +73,7 @@ def override(value: Any, changes: Any, place: str) -> Any:
     fields, updated = fields_of(value), {}
     for key, change in changes.items():
         if key in fields:
-            updated[key] = _typed(
-                value, key, override(fields[key], change, f"{place}.{key}"), f"{place}.{key}"
-            )
+            updated[key] = _typed(value, key, override(fields[key], change, f"{place}.{key}"), f"{place}.{key}")
         elif key != "kind":
             raise unknown(f"parameter of {place}", key, fields)
     try:

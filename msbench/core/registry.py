@@ -16,7 +16,7 @@ GROUPS: dict[str, tuple[str, type]] = {
 
 
 @cache
-def _installed() -> metadata.EntryPoints:
+def _installed() -> Any:
     return metadata.entry_points()
 
 

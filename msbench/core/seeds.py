@@ -15,15 +15,11 @@ class _Named(ISpawnableSeedSequence):
 
     def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
         kind = np.dtype(dtype)
-        return np.frombuffer(
-            bytearray(hashlib.shake_128(self._name.encode()).digest(n_words * kind.itemsize)), kind
-        )
+        return np.frombuffer(bytearray(hashlib.shake_128(self._name.encode()).digest(n_words * kind.itemsize)), kind)
 
     def spawn(self, n_children: int) -> list[Any]:
         self._spawned += n_children
-        return [
-            _Named(f"{self._name}\n{child}") for child in range(self._spawned - n_children, self._spawned)
-        ]
+        return [_Named(f"{self._name}\n{child}") for child in range(self._spawned - n_children, self._spawned)]
 
 
 def generator(*name: int | str) -> np.random.Generator:

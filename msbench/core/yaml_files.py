@@ -50,9 +50,7 @@ def read_yaml(path: str | Path, *, as_text: bool = False) -> dict[str, Any]:
     except OSError as error:
         raise ConfigError(f"Cannot read {path}: {error.strerror}.") from None
     except yaml.reader.ReaderError as error:
-        raise ConfigError(
-            f"Cannot read {path}: byte {error.position} is not text; save it as UTF-8."
-        ) from None
+        raise ConfigError(f"Cannot read {path}: byte {error.position} is not text; save it as UTF-8.") from None
     except (yaml.YAMLError, ConfigError) as error:
         raise ConfigError(f"Cannot read {path}: {' '.join(str(error).split())}") from None
     if not isinstance(content, dict):

@@ -21,7 +21,7 @@ def shared_product(
     """A hybrid often lands on AJ, on landmark AJ or on another hybrid's choice, which is computed once."""
     asked = np.asarray(times, np.float64).tobytes()
     states = origin if isinstance(origin, int | np.integer) else tuple(origin)
-    done = history.shared(("product", start, states, chosen, len(asked)), list)
+    done: list[tuple[bytes, Estimate]] = history.shared(("product", start, states, chosen, len(asked)), list)
     for earlier, estimate in done:
         if earlier == asked:
             return estimate
@@ -40,14 +40,10 @@ class ProductEstimator(Estimator):
     def landmarks(self, history: EventHistory, start: float) -> tuple[bool, ...]:
         """For each transition, whether only the landmark subjects count."""
 
-    def estimate(
-        self, history: EventHistory, start: float, origin: int | Sequence[int], times: Floats
-    ) -> Estimate:
+    def estimate(self, history: EventHistory, start: float, origin: int | Sequence[int], times: Floats) -> Estimate:
         return shared_product(history, start, origin, times, self.landmarks(history, start))
 
-    def jackknife(
-        self, history: EventHistory, start: float, origin: int | Sequence[int], times: Floats
-    ) -> Floats:
+    def jackknife(self, history: EventHistory, start: float, origin: int | Sequence[int], times: Floats) -> Floats:
         chosen = self.landmarks(history, start)
         states = origin if isinstance(origin, int | np.integer) else tuple(origin)
         key = ("jackknife", start, states, chosen, np.asarray(times, dtype=np.float64).tobytes())

@@ -54,7 +54,7 @@ class Hybrid(ProductEstimator):
         landmarked: in place of a test, the transitions to landmark, such as `["2>1"]`.
     """
 
-    test: MarkovTest | None = fields.converted(_test, None)
+    test: Any = fields.converted(_test, None)
     level: float = fields.number(0.05, above=0, below=1)
     adjust: str = fields.choice("none", "holm")
     landmarked: tuple[Transition, ...] = fields.converted(
@@ -80,14 +80,9 @@ class Hybrid(ProductEstimator):
     def with_decisions_kept(self, history: EventHistory, start: float) -> "Hybrid":
         return Hybrid(landmarked=tuple(compress(history.space.transitions, self.landmarks(history, start))))
 
-    def estimate(
-        self, history: EventHistory, start: float, origin: int | Sequence[int], times: Floats
-    ) -> Estimate:
+    def estimate(self, history: EventHistory, start: float, origin: int | Sequence[int], times: Floats) -> Estimate:
         def decide() -> tuple[tuple[bool, ...], tuple[Decision, ...]]:
-            chosen, tests = (
-                self.landmarks(history, start),
-                [run_test(self.test, history, start)] if self.test else [],
-            )
+            chosen, tests = (self.landmarks(history, start), [run_test(self.test, history, start)] if self.test else [])
             return chosen, tuple(map(Decision, chosen, *tests))
 
         chosen, decisions = history.shared((identity(self), start, "decisions"), lambda: (self, decide()))[1]

@@ -14,18 +14,12 @@ MAX_WORK = 2e10
 
 
 def jackknife_variance(
-    history: EventHistory,
-    start: float,
-    origin: int | Sequence[int],
-    times: Floats,
-    landmarked: Sequence[float],
+    history: EventHistory, start: float, origin: int | Sequence[int], times: Floats, landmarked: Sequence[float]
 ) -> Floats:
     """The sum over subjects of the squared derivative of `product_integral` in the subject's weight."""
     space, everyone = history.space, count_events(history)
     if history.n_subjects * (everyone.time.size + len(times)) * len(space) > MAX_WORK:
-        raise ConfigError(
-            f"The jackknife takes subjects × events × states up to {MAX_WORK:.0e}. Use the bootstrap."
-        )
+        raise ConfigError(f"The jackknife takes subjects × events × states up to {MAX_WORK:.0e}. Use the bootstrap.")
     states = history.state_at(start)
     members = np.isin(states, origin)
     influence = np.zeros((len(space), history.n_subjects))
@@ -40,31 +34,17 @@ def jackknife_variance(
     share = np.stack([(1 - weight) / everyone.at_risk, weight / np.maximum(landmark.at_risk, 1)])
     rate = np.stack([everyone.events / everyone.at_risk, landmark.events / np.maximum(landmark.at_risk, 1)])
     size = (1 - weight) * rate[0] + weight * rate[1]
-    rows = (
-        everyone.time,
-        space.origins[everyone.transition],
-        space.targets[everyone.transition],
-        size,
-        share,
-        rate,
-    )
+    rows = (everyone.time, space.origins[everyone.transition], space.targets[everyone.transition], size, share, rate)
     stays = (history.subject, history.origin, history.entry, history.exit, event_index(history).event_row)
     orders = (np.argsort(history.entry), np.argsort(history.exit))
     return _propagate(
-        p, influence, float(start), np.asarray(times, dtype=float), members * 1.0, rows, stays, orders
+        p, influence, float(start), np.asarray(times, dtype=float), members.astype(np.float64), rows, stays, orders
     )
 
 
 @kernel
 def _propagate(
-    p: Floats,
-    influence: Floats,
-    start: float,
-    times: Floats,
-    member: Floats,
-    rows: tuple,
-    stays: tuple,
-    orders: tuple,
+    p: Floats, influence: Floats, start: float, times: Floats, member: Floats, rows: tuple, stays: tuple, orders: tuple
 ) -> Floats:
     time, (subject, origin, entry, exit, _), (by_entry, by_exit) = rows[0], stays, orders
     variance, at_risk = np.empty((times.size, p.size)), np.zeros(influence.shape)
@@ -93,14 +73,7 @@ def _sum_of_squares(values: Floats) -> float:
 
 @helper
 def _step(
-    p: Floats,
-    influence: Floats,
-    first: int,
-    at_risk: Floats,
-    member: Floats,
-    rows: tuple,
-    stays: tuple,
-    leaving: Ints,
+    p: Floats, influence: Floats, first: int, at_risk: Floats, member: Floats, rows: tuple, stays: tuple, leaving: Ints
 ) -> int:
     """All transitions at one time. Returns the next row."""
     time, source, target, size, _, _ = rows
@@ -132,19 +105,13 @@ def _step(
 
 
 @helper
-def _slopes(
-    first: int, end: int, at_risk: Floats, member: Floats, rows: tuple, stays: tuple, leaving: Ints
-) -> Floats:
+def _slopes(first: int, end: int, at_risk: Floats, member: Floats, rows: tuple, stays: tuple, leaving: Ints) -> Floats:
     """Shape (rows, subjects): each increment's derivative in each subject's weight."""
     time, source, _, _, share, rate = rows
     subject, _, _, exit, event_row = stays
     slope = np.empty((end - first, member.size))
     for row in range(first, end):
-        whole, part, present = (
-            share[0, row] * rate[0, row],
-            share[1, row] * rate[1, row],
-            at_risk[source[row]],
-        )
+        whole, part, present = (share[0, row] * rate[0, row], share[1, row] * rate[1, row], at_risk[source[row]])
         for i in range(member.size):
             slope[row - first, i] = -present[i] * (whole + part * member[i])
     for stay in leaving:

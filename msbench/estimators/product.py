@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from msbench.core.arrays import Floats, Ints, locked
-from msbench.core.counting import count_events, landmark_counts
+from msbench.core.counting import Counts, count_events, landmark_counts
 from msbench.core.errors import UndefinedEstimate
 from msbench.core.history import EventHistory
 from msbench.core.jit import helper, kernel
@@ -20,6 +20,7 @@ def product_integral(
     origin: int | Sequence[int],
     times: Floats,
     landmarked: Sequence[float] | Floats,
+    increments: Floats | None = None,
 ) -> Estimate:
     """Transition probabilities from increments that mix the landmark subjects with the whole sample.
 
@@ -31,13 +32,13 @@ def product_integral(
         origin: the position of the state at `start`, or several, which are then mixed as observed.
         times: sorted, and none before `start`.
         landmarked: `w` in [0, 1] for each transition.
+        increments: one in [0, 1] for each row of `count_events(history)`, in place of the mixture's. `w` then
+            says only how noisy they are.
     """
     space = history.space
     weight, times = np.array(landmarked, np.float64), np.asarray(times, np.float64)
     everyone = landmark = count_events(history)
-    state = np.zeros(
-        (len(space.states) + 1, len(space.states))
-    )  # the covariance, and below it the probabilities
+    state = np.zeros((len(space.states) + 1, len(space.states)))  # the covariance, and below it the probabilities
     if isinstance(origin, int | np.integer):
         state[-1, origin] = 1
         if any(landmarked):
@@ -52,15 +53,29 @@ def product_integral(
         landmark = count_events(history, members)
     if weight.size != space.origins.size or not _valid(weight, times, float(start)):
         raise ValueError("give one weight in [0, 1] a transition, and sorted times from the start time on")
-    time, transition, terms = _increments(float(start), weight, *everyone, landmark.events, landmark.at_risk)
+    if increments is None:
+        time, transition, terms = _increments(float(start), weight, *everyone, landmark.events, landmark.at_risk)
+    else:
+        time, transition, terms = _given(np.asarray(increments), start, weight, everyone, landmark)
     values, scaled = _propagate(state, times, time, transition, terms, space.origins, space.targets)
-    values.setflags(False)
+    locked(values)
     return Estimate(
         values[0],
         values[1],
         increments=Increments(locked(time), locked(transition), locked(terms[0])),
         notes=(f"{_SCALED} at {scaled} time(s)",) if scaled else (),
     )
+
+
+def _given(
+    sizes: Floats, start: float, weight: Floats, everyone: Counts, landmark: Counts
+) -> tuple[Floats, Ints, Floats]:
+    """As `_increments`, from sizes that the caller has."""
+    if sizes.shape != everyone.time.shape or not ((sizes >= 0) & (sizes <= 1)).all():
+        raise ValueError("give one increment in [0, 1] for each row of count_events(history)")
+    rows = everyone.time > start
+    terms = [sizes, weight[everyone.transition], everyone.at_risk, np.maximum(landmark.at_risk, 1)]
+    return everyone.time[rows], everyone.transition[rows], np.array([term[rows] for term in terms])
 
 
 @kernel
@@ -103,18 +118,12 @@ def _increments(
 
 @kernel
 def _propagate(
-    state: Floats,
-    times: Floats,
-    time: Floats,
-    transition: Ints,
-    terms: Floats,
-    origins: Ints,
-    targets: Ints,
+    state: Floats, times: Floats, time: Floats, transition: Ints, terms: Floats, origins: Ints, targets: Ints
 ) -> tuple[Floats, int]:
     """Carry the row `p` and its covariance `v` through all steps, and read them off at `times`."""
     p, v = state[-1], state[:-1]
     values = np.empty((2, times.size, p.size))
-    row = scaled = np.int64(0)  # a literal 0 would compile the helpers twice
+    row = scaled = 0 * times.size  # a literal 0 would compile the helpers twice
     for output in range(times.size + 1):
         limit = times[output] if output < times.size else np.inf  # to the end, so that all ties are scaled
         while row < time.size and time[row] <= limit:
@@ -151,14 +160,7 @@ def _propagate(
 
 @helper
 def _tied_step(
-    p: Floats,
-    v: Floats,
-    first: int,
-    time: Floats,
-    transition: Ints,
-    terms: Floats,
-    origins: Ints,
-    targets: Ints,
+    p: Floats, v: Floats, first: int, time: Floats, transition: Ints, terms: Floats, origins: Ints, targets: Ints
 ) -> tuple[int, bool]:
     """One step for all transitions at `time[first]`. Gives the next row, and whether any was scaled."""
     end, too_large = first, False
@@ -200,13 +202,7 @@ def _add_covariance(
 
 @helper
 def _move(
-    values: Floats,
-    transition: Ints,
-    size: Floats,
-    leaving: Floats,
-    origins: Ints,
-    targets: Ints,
-    before: Floats,
+    values: Floats, transition: Ints, size: Floats, leaving: Floats, origins: Ints, targets: Ints, before: Floats
 ) -> None:
     """Multiply a row vector by the step's matrix, in place."""
     for g in range(values.size):

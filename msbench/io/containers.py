@@ -20,14 +20,7 @@ from msbench.io.table import HEADER_WITHIN, Table, find_header, header_score, ma
 from msbench.io.values import to_text
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_STATISTICAL = {
-    ".dta": "dta",
-    ".sav": "sav",
-    ".zsav": "sav",
-    ".por": "por",
-    ".sas7bdat": "sas7bdat",
-    ".xpt": "xport",
-}
+_STATISTICAL = {".dta": "dta", ".sav": "sav", ".zsav": "sav", ".por": "por", ".sas7bdat": "sas7bdat", ".xpt": "xport"}
 
 
 def load_table(source: Any, options: Options, known: Collection[str]) -> Table:
@@ -38,9 +31,7 @@ def load_table(source: Any, options: Options, known: Collection[str]) -> Table:
     if isinstance(source, np.ndarray) and source.dtype.names:
         return make_table(_survival_array(source))
     if not isinstance(source, str | Path):
-        raise DataError(
-            f"it is a {type(source).__name__}; give a file name, a DataFrame or a structured array."
-        )
+        raise DataError(f"it is a {type(source).__name__}; give a file name, a DataFrame or a structured array.")
     path = Path(source).expanduser()
     try:
         return _read_file(path, options, known)
@@ -49,9 +40,7 @@ def load_table(source: Any, options: Options, known: Collection[str]) -> Table:
     except OSError as error:
         raise DataError(f"{error.strerror or error}.") from None
     except Exception as error:  # each library has errors of its own for a damaged file
-        raise DataError(
-            f"it is damaged, or not the kind of file it seems ({type(error).__name__}: {error})."
-        ) from None
+        raise DataError(f"it is damaged, or not the kind of file it seems ({type(error).__name__}: {error}).") from None
 
 
 def _survival_array(array: np.ndarray) -> pd.DataFrame:
@@ -63,9 +52,7 @@ def _survival_array(array: np.ndarray) -> pd.DataFrame:
     if event.dtype.kind not in "biu":
         raise DataError(f"its first field, {names[0]}, must be the event indicator.")
     target = np.where(event == 0, "cens", "event" if event.dtype == bool else event.astype(str))
-    return pd.DataFrame(
-        {"id": np.arange(len(array)) + 1, "from": "event-free", "to": target, "time": array[names[1]]}
-    )
+    return pd.DataFrame({"id": np.arange(len(array)) + 1, "from": "event-free", "to": target, "time": array[names[1]]})
 
 
 def _content(path: Path) -> bytes:
@@ -84,9 +71,7 @@ def _content(path: Path) -> bytes:
 def _read_file(path: Path, options: Options, known: Collection[str]) -> Table:
     content, suffix = _content(path), path.suffix.lower()
     if content.startswith(b"PAR1"):
-        return load_table(
-            pd.read_parquet(io.BytesIO(content), dtype_backend="numpy_nullable"), options, known
-        )
+        return load_table(pd.read_parquet(io.BytesIO(content), dtype_backend="numpy_nullable"), options, known)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _excel(content, options, known)
     if suffix in (".rdata", ".rda", ".rds") or content.startswith((b"RDX2\n", b"RDX3\n")):
@@ -106,9 +91,7 @@ def _choose(candidates: Mapping[str, Any], likely: list[str], options: Options, 
     if not candidates:
         raise DataError(f"it holds no {what}.")
     if len(likely or candidates) > 1:
-        raise DataError(
-            f"it holds more than one {what}: {', '.join(likely or candidates)}. Choose with --table."
-        )
+        raise DataError(f"it holds more than one {what}: {', '.join(likely or candidates)}. Choose with --table.")
     return candidates[next(iter(likely or candidates))]
 
 
@@ -118,9 +101,7 @@ def _excel(content: bytes, options: Options, known: Collection[str]) -> Table:
             if sum(item.file_size for item in archive.infolist()) > MAX_BYTES:
                 raise DataError(f"it unpacks to more than the limit of {MAX_BYTES:,} bytes.")
             if "xl/workbook.xml" not in archive.namelist():
-                raise DataError(
-                    "it is a zip archive but no Excel workbook. Unpack it, or save it as .xlsx or CSV."
-                )
+                raise DataError("it is a zip archive but no Excel workbook. Unpack it, or save it as .xlsx or CSV.")
     sheets = pd.read_excel(io.BytesIO(content), sheet_name=None, header=None, dtype=object, na_filter=False)
     sheets = {str(name): sheet for name, sheet in sheets.items() if not sheet.empty}
     likely = [
@@ -150,22 +131,18 @@ def _r(content: bytes, options: Options) -> Table:
 
     constructors = {**rdata.conversion.DEFAULT_CLASS_MAP, "data.frame": data_frame, "Date": date}
     constructors["POSIXct"] = lambda seconds, _: pd.to_datetime(np.asarray(seconds), unit="s")
-    with warnings.catch_warnings(
-        action="ignore"
-    ):  # about classes, such as msdata, that are plain data frames
+    with warnings.catch_warnings(action="ignore"):  # about classes, such as msdata, that are plain data frames
         parsed = rdata.parser.parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
         found = rdata.conversion.convert(parsed, constructors, default_encoding=options.encoding or "utf-8")
     objects = found if isinstance(found, dict) else {"data": found}
     frames = {str(name): value for name, value in objects.items() if isinstance(value, pd.DataFrame)}
     frame = _choose(frames, [], options, "data frame")
-    matrix = models.get(id(frame))
+    matrix: Any = models.get(id(frame))
     if not hasattr(matrix, "coords") or not matrix.coords:
         return make_table(frame)
     states = tuple(map(str, matrix.coords[matrix.dims[0]].values))
     allowed = np.nan_to_num(np.asarray(matrix.values, float)) > 0
-    return make_table(
-        frame, states=states, transitions=tuple((states[h], states[j]) for h, j in np.argwhere(allowed))
-    )
+    return make_table(frame, states=states, transitions=tuple((states[h], states[j]) for h, j in np.argwhere(allowed)))
 
 
 def _statistical(path: Path, kind: str, options: Options) -> Table:

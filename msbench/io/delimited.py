@@ -93,11 +93,7 @@ def _separator(text: str, known: Collection[str]) -> str:
             return -1, False, 0
         usual = sorted(map(len, rows))[len(rows) // 2]
         score = max(header_score(row, known) for row in rows) if usual > 1 else 0
-        return (
-            score if score > 1 else 0,
-            usual > 1 and separator != " ",
-            sum(len(row) == usual for row in rows),
-        )
+        return (score if score > 1 else 0, usual > 1 and separator != " ", sum(len(row) == usual for row in rows))
 
     return max(SEPARATORS, key=merit)
 
@@ -105,14 +101,8 @@ def _separator(text: str, known: Collection[str]) -> str:
 def _names(header: list[str], body: list[list[str]]) -> list[str]:
     """R's write.table gives its row names no place in the header."""
     longer = [row for row in body if any(row)]
-    if (
-        longer
-        and all(len(row) == len(header) + 1 for row in longer)
-        and any(row[-1].strip() for row in longer)
-    ):
-        if len({row[0] for row in longer}) == len(longer):
-            return ["", *header]
-    return header
+    one_more = all(len(row) == len(header) + 1 for row in longer) and any(row[-1].strip() for row in longer)
+    return ["", *header] if one_more and len({row[0] for row in longer}) == len(longer) else header
 
 
 def _regular(text: str, separator: str, header: int, width: int) -> pd.DataFrame | None:

@@ -19,9 +19,7 @@ class Faults:
         places = np.flatnonzero(where)
         if places.size:
             first = places[np.argsort(rows[places], kind="stable")[:SHOWN]]
-            listed = [
-                f"row {rows[place]} (id {self.ids[subject[place]][:60] or 'missing'})" for place in first
-            ]
+            listed = [f"row {rows[place]} (id {self.ids[subject[place]][:60] or 'missing'})" for place in first]
             more = f" and {places.size - SHOWN:,} more" if places.size > SHOWN else ""
             self.lines.append(f"{what}: {', '.join(listed)}{more}")
             self.subjects.update(subject[places].tolist())

@@ -24,9 +24,7 @@ def read_labels(table: Table, columns: Sequence[str], options: Options) -> tuple
         distinct = table.frame[column].head(100_000).astype(str).nunique()
         codes, texts = coded(table.frame[column]) if distinct <= 5 * MAX_STATES else (np.empty(0, int), [])
         # A code that the user calls censoring keeps its number, whatever its label.
-        labels = [
-            label_of(text if text in (options.censored or ()) else names.get(text, text)) for text in texts
-        ]
+        labels = [label_of(text if text in (options.censored or ()) else names.get(text, text)) for text in texts]
         if not texts or len({label.casefold() for label in labels}) > MAX_STATES + 2:
             raise DataError(
                 f"column {column} has {max(distinct, len(texts) - 1):,} or more different values, and a model "
@@ -51,9 +49,7 @@ def _spellings(counts: Counter[str], declared: Sequence[str]) -> dict[str, str]:
     return spelling
 
 
-def censoring_codes(
-    layout: str, labels: list[str], origin: Ints, target: Ints, options: Options
-) -> list[int]:
+def censoring_codes(layout: str, labels: list[str], origin: Ints, target: Ints, options: Options) -> list[int]:
     """The positions of the labels that mean censoring where they are the target."""
     targets = {labels[code] for code in np.unique(target)}
     origins = {labels[code] for code in np.unique(origin)}
@@ -83,13 +79,9 @@ def _zero_is_censoring(layout: str, has_other_code: bool, is_occupied: bool) -> 
     if layout == "counting" and not is_occupied:
         warn("An event of 0 was read as censoring. If it is a state, give --censored none.")
         return True
-    raise DataError(
-        "0 may be a state or mean censoring. Give --censored 0, or --censored none if it is a state."
-    )
+    raise DataError("0 may be a state or mean censoring. Give --censored 0, or --censored none if it is a state.")
 
 
 def natural_order(label: str) -> list[tuple[int, int, str]]:
     """Sorts "state 2" before "state 10"."""
-    return [
-        (0, int(x), x) if x.isdecimal() else (1, 0, x.casefold()) for x in re.findall(r"\d{1,18}|\D+", label)
-    ]
+    return [(0, int(x), x) if x.isdecimal() else (1, 0, x.casefold()) for x in re.findall(r"\d{1,18}|\D+", label)]

@@ -32,9 +32,7 @@ class Source:
         self.faults.add(what, where, self.subject, self.table.rows)
 
     def times(self, columns: list[str], *, required: bool = True) -> list[Floats]:
-        values = read_times(
-            self.table, [self.table.frame[name] for name in columns], self.subject, self.options
-        )
+        values = read_times(self.table, [self.table.frame[name] for name in columns], self.subject, self.options)
         for name, times in zip(columns, values, strict=True):
             self.fault(f"{name} is missing or not a time", np.isnan(times) & required)
             self.fault(f"{name} is infinite", np.isinf(times))
@@ -70,21 +68,18 @@ class Parsed:
 
 def one_row_a_move(source: Source) -> Parsed:
     """mstate and msset: a stay has a row for each transition that could have ended it."""
-    (origin, target), labels = read_labels(
-        source.table, [source.roles["from"], source.roles["to"]], source.options
-    )
+    (origin, target), labels = read_labels(source.table, [source.roles["from"], source.roles["to"]], source.options)
     source.require_label("from", origin, labels)
     source.require_label("to", target, labels)
     status = source.status(source.roles["status"])
-    rows = Stays(source.subject, origin, target, *source.span(), source.table.rows)
+    entry, exit = source.span()
+    rows = Stays(source.subject, origin, target, entry, exit, source.table.rows)
     order = np.lexsort((rows.target, rows.origin, rows.exit, rows.entry, rows.subject))
     rows, happened = rows.take(order), status[order] == 1
     same = rows.follows
     for column in (rows.origin, rows.entry, rows.exit):
         same &= column == np.roll(column, 1)
-    source.faults.add(
-        "repeats another row", same & (rows.target == np.roll(rows.target, 1)), rows.subject, rows.row
-    )
+    source.faults.add("repeats another row", same & (rows.target == np.roll(rows.target, 1)), rows.subject, rows.row)
     number = np.cumsum(~same) - 1
     twice = (np.bincount(number, happened) > 1)[number] & happened
     source.faults.add("is one of several transitions that end one stay", twice, rows.subject, rows.row)
@@ -104,9 +99,7 @@ def one_row_a_move(source: Source) -> Parsed:
 def one_row_a_stay(source: Source) -> Parsed:
     """etm, pymsm and survival's counting process."""
     roles = source.roles
-    codes, labels = read_labels(
-        source.table, [roles[role] for role in ("from", "to") if role in roles], source.options
-    )
+    codes, labels = read_labels(source.table, [roles[role] for role in ("from", "to") if role in roles], source.options)
     if "from" not in roles:
         labels.append(INITIAL_STATE)
     origin = codes[0] if "from" in roles else np.full(source.subject.size, len(labels) - 1)
@@ -115,8 +108,8 @@ def one_row_a_stay(source: Source) -> Parsed:
     source.require_label("to", target, labels)
     if "from" in roles:
         source.require_label("from", origin, labels)
-    span = source.times([roles["time"]]) * 2 if "time" in roles else source.span()
-    stays = in_order(Stays(source.subject, origin, target, *span, source.table.rows))
+    entry, exit = source.times([roles["time"]]) * 2 if "time" in roles else source.span()
+    stays = in_order(Stays(source.subject, origin, target, entry, exit, source.table.rows))
     if "time" in roles:
         stays = stays._replace(entry=np.where(stays.follows, np.roll(stays.exit, 1), 0.0))
     return Parsed(stays if "from" in roles else _carry_states(stays), labels)
@@ -130,9 +123,7 @@ def _carry_states(stays: Stays) -> Stays:
 
 
 def one_row_a_visit(source: Source) -> Parsed:
-    warn(
-        "Visit times were taken as the exact times of transitions. If states were only seen at visits, estimates lag."
-    )
+    warn("Visit times were taken as the exact times of transitions. If states were only seen at visits, estimates lag.")
     (state,), labels = read_labels(source.table, [source.roles["state"]], source.options)
     (time,) = source.times([source.roles["time"]])
     visits = Stays(source.subject, state, state, time, time, source.table.rows)
@@ -141,16 +132,10 @@ def one_row_a_visit(source: Source) -> Parsed:
     censoring = censoring_codes("visits", labels, visits.origin[~last], visits.origin, source.options)
     censored = np.isin(visits.origin, censoring)
     source.require_label("state", np.where(np.isin(state, censoring), CENSORED, state), labels)
-    source.faults.add(
-        "marks censoring, but is not the last visit", censored & ~last, visits.subject, visits.row
-    )
+    source.faults.add("marks censoring, but is not the last visit", censored & ~last, visits.subject, visits.row)
     if (follows & (np.diff(visits.row, prepend=0) < 0)).any():
-        tied = (
-            follows & (visits.exit == np.roll(visits.exit, 1)) & (visits.origin != np.roll(visits.origin, 1))
-        )
-        what = (
-            "has the time of another visit but another state, and unsorted rows do not say which came first"
-        )
+        tied = follows & (visits.exit == np.roll(visits.exit, 1)) & (visits.origin != np.roll(visits.origin, 1))
+        what = "has the time of another visit but another state, and unsorted rows do not say which came first"
         source.faults.add(what, tied, visits.subject, visits.row)
     stays = visits._replace(
         origin=np.roll(visits.origin, 1),

@@ -30,16 +30,12 @@ class Model:
         transitions = options.transitions or (None if options.states else source.table.transitions)
         if transitions:
             self.labels += sorted({state for pair in transitions for state in pair} - set(self.labels))
-            self.possible = {
-                (self.labels.index(origin), self.labels.index(target)) for origin, target in transitions
-            }
+            self.possible = {(self.labels.index(origin), self.labels.index(target)) for origin, target in transitions}
             self.used |= {code for pair in self.possible for code in pair}
             allowed = np.eye(len(self.labels), dtype=bool)
             allowed[tuple(np.array(list(self.possible)).T)] = True
             faulty = ~allowed[stays.origin, stays.ends_in]
-            source.faults.add(
-                "makes a transition that the model does not have", faulty, stays.subject, stays.row
-            )
+            source.faults.add("makes a transition that the model does not have", faulty, stays.subject, stays.row)
         if len(self.used) > MAX_STATES:
             raise DataError(f"it has {len(self.used)} states, and a model has at most {MAX_STATES}.")
         self.absorbing = self._absorbing(stays, source, bool(transitions))
@@ -52,7 +48,8 @@ class Model:
         numbered = {str(number + 1): name for number, name in enumerate(names)}
         if not found <= set(numbered) or any(name in found and name != numbered.get(name) for name in names):
             raise DataError(
-                f"its states are {', '.join(sorted(found))}, which {', '.join(names)} neither list nor name in order from 1."
+                f"its states are {', '.join(sorted(found))}, which {', '.join(names)} neither list "
+                "nor name in order from 1."
             )
         return [numbered[label] if code in self.used else f"\0{label}" for code, label in enumerate(labels)]
 
@@ -90,12 +87,8 @@ class Model:
         space = StateSpace(states, sorted(named, key=lambda pair: tuple(map(states.index, pair))))
         if stays.target.size and moved.all() and len(space.absorbing) > 1:
             absorbing = ", ".join(states[state] for state in space.absorbing)
-            warn(
-                f"Nobody is censored. If one of the final states ({absorbing}) means censoring, give --censored."
-            )
-        return space, np.array(
-            [states.index(label) if label in states else CENSORED for label in (*self.labels, None)]
-        )
+            warn(f"Nobody is censored. If one of the final states ({absorbing}) means censoring, give --censored.")
+        return space, np.array([states.index(label) if label in states else CENSORED for label in (*self.labels, None)])
 
     def _ordered(self, transient: set[str]) -> list[str]:
         labels = sorted((self.labels[code] for code in self.used), key=natural_order)

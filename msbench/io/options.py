@@ -29,9 +29,7 @@ def _columns(value: Any, name: str) -> dict[str, str]:
 
 
 def _pairs(value: Any, name: str) -> tuple[tuple[str, ...], ...]:
-    pairs = tuple(
-        tuple(item.split(":") if isinstance(item, str) else item) for item in fields.as_tuple(value)
-    )
+    pairs = tuple(tuple(item.split(":") if isinstance(item, str) else item) for item in fields.as_tuple(value))
     if any(len(pair) != 2 for pair in pairs):
         raise ConfigError(f"{name} must name time and status columns in pairs, such as prtime:prstat.")
     return pairs

@@ -47,9 +47,7 @@ def read_history(source: Any, **options: Any) -> EventHistory:
     try:
         return _read(source, settings)
     except DataError as error:
-        raise DataError(
-            f"Cannot read {source if isinstance(source, str | Path) else 'the data'}: {error}"
-        ) from None
+        raise DataError(f"Cannot read {source if isinstance(source, str | Path) else 'the data'}: {error}") from None
 
 
 def _read(data: Any, options: Options) -> EventHistory:
@@ -72,13 +70,9 @@ def _read(data: Any, options: Options) -> EventHistory:
     first_row = np.unique(subject, return_index=True)[1]
     if present.size < first_row.size:
         absent = np.setdiff1d(subject, present)
-        warn(
-            f"Left out {absent.size:,} subject(s) with no time under observation, first id {ids[absent[0]]}."
-        )
+        warn(f"Left out {absent.size:,} subject(s) with no time under observation, first id {ids[absent[0]]}.")
     others = [name for name in table.frame.columns.drop_duplicates(keep=False) if name not in roles.values()]
-    covariates = {
-        name: _covariate(table, name, subject, first_row) for name in others if normal(name) != "trans"
-    }
+    covariates = {name: _covariate(table, name, subject, first_row) for name in others if normal(name) != "trans"}
     space, place = model.space(stays)
     return EventHistory(
         space,
@@ -97,13 +91,8 @@ def _subjects(table: Table, column: str | None) -> tuple[Ints, list[str]]:
     if column is None:
         return np.arange(table.rows.size), [str(row) for row in range(1, table.rows.size + 1)]
     values = table.frame[column]
-    if (
-        values.dtype.kind == "f"
-        and (values.abs() >= 2 ** (np.finfo(str(values.dtype).lower()).nmant + 1)).any()
-    ):
-        raise DataError(
-            f"its ids ({column}) are too long for the number type that holds them. Store them as text."
-        )
+    if values.dtype.kind == "f" and (values.abs() >= 2 ** (np.finfo(str(values.dtype).lower()).nmant + 1)).any():
+        raise DataError(f"its ids ({column}) are too long for the number type that holds them. Store them as text.")
     codes, texts = coded(values)
     order = sorted(np.unique(codes).tolist(), key=lambda code: (len(texts[code]), texts[code]))
     rank = np.empty(len(texts), dtype=np.int64)

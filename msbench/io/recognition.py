@@ -9,15 +9,18 @@ from msbench.io.table import normal
 
 _ID = "id subject subjectid patient patientid patid pid ptnum sampleid"
 # In order of precedence. Each role has the names that it may have, without case and punctuation.
+_SPAN = {"entry": "tstart start entry", "exit": "tstop stop exit"}
+_PYMSM_SPAN = {"entry": "timeentrytoorigin", "exit": "timetransitiontotarget"}
+_STATES = {"from": "from fromstate", "to": "to tostate"}
 _LAYOUTS = (
-    ("pymsm", {"id": _ID, "from": "originstate", "to": "targetstate", "entry": "timeentrytoorigin", "exit": "timetransitiontotarget"}),
-    ("mstate", {"id": _ID, "from": "from", "to": "to", "entry": "tstart start entry", "exit": "tstop stop exit", "status": "status"}),
-    ("counting", {"id": _ID, "from": "istate", "to": "event", "entry": "tstart start", "exit": "tstop stop"}),
-    ("etm", {"id": _ID, "from": "from fromstate", "to": "to tostate", "entry": "entry tstart start", "exit": "exit tstop stop"}),
-    ("etm", {"id": _ID, "from": "from fromstate", "to": "to tostate", "time": "time"}),
+    ("pymsm", {"id": _ID, "from": "originstate", "to": "targetstate", **_PYMSM_SPAN}),
+    ("mstate", {"id": _ID, **_STATES, **_SPAN, "status": "status"}),
+    ("counting", {"id": _ID, "from": "istate", "to": "event", **_SPAN}),
+    ("etm", {"id": _ID, **_STATES, **_SPAN}),
+    ("etm", {"id": _ID, **_STATES, "time": "time"}),
     ("counting", {"id": _ID, "to": "event", "entry": "tstart", "exit": "tstop"}),
     ("visits", {"id": _ID, "time": "time date", "state": "state"}),
-)  # fmt: skip
+)
 _SIGNS_OF_STAYS = {"from", "to", "tstart", "tstop", "entry", "exit", "istate", "state", "trans"}
 
 
@@ -61,9 +64,7 @@ def recognise(columns: Sequence[str], options: Options) -> tuple[str, dict[str, 
             _refuse_leftovers(layout, found, free, options)
             return layout, {role: column for role, column in found.items() if column}
         if missing:
-            nearest.append(
-                (2 * len(missing) - len(roles), f"For the {layout} layout it lacks: {', '.join(missing)}. ")
-            )
+            nearest.append((2 * len(missing) - len(roles), f"For the {layout} layout it lacks: {', '.join(missing)}. "))
     stays = _SIGNS_OF_STAYS & set(map(normal, columns))
     if wanted == "wide" or (wanted == "auto" and not stays and wide_pairs(columns, options)):
         column = named.get("id") or _first(free, _ID)
@@ -79,9 +80,7 @@ def _refuse_leftovers(layout: str, found: dict[str, str | None], free: list[str]
     left = {normal(column) for column in free if column not in found.values()}
     signs = {"tstart", "tstop", "entry", "exit", "from", "to"} if "time" in found else set()
     signs |= {"status"} if layout == "etm" and "time" in found else set()
-    signs |= (
-        {"trans"} if layout == "etm" and "entry" in found and normal(found["entry"]) == "tstart" else set()
-    )
+    signs |= {"trans"} if layout == "etm" and "entry" in found and normal(found["entry"]) == "tstart" else set()
     if options.layout == "auto" and left & signs:
         raise DataError(
             f"it fits the {layout} layout, which would ignore {', '.join(sorted(left & signs))}. "
@@ -96,9 +95,7 @@ def _first(columns: Sequence[str], names: str) -> str | None:
 def wide_pairs(columns: Sequence[str], options: Options) -> list[tuple[str, str]]:
     """Time and status columns with a common stem: prtime and prstat, time_1 and status_1, rec and rec.s."""
     if options.pairs:
-        return [
-            (require_column(columns, time), require_column(columns, status)) for time, status in options.pairs
-        ]
+        return [(require_column(columns, time), require_column(columns, status)) for time, status in options.pairs]
     pairs = []
     for status in columns:
         stem, found = re.subn(r"status|stat$|event$|^event|[._]s$", "", status.casefold(), count=1)

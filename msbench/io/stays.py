@@ -48,9 +48,7 @@ def in_order(stays: Stays) -> Stays:
     order, follows, ends_in = np.arange(tied.size), stays.follows, stays.ends_in
     for first, end in edges[np.diff(edges)[:, 0] < MAX_UNORDERED]:
         before = [order[first - 2]] if follows[first - 1] else []
-        after = (
-            [end] if end < tied.size and follows[end] and not (end + 1 < tied.size and tied[end + 1]) else []
-        )
+        after = [end] if end < tied.size and follows[end] and not (end + 1 < tied.size and tied[end + 1]) else []
         for candidate in itertools.permutations(range(first - 1, end)):
             path = [*before, *candidate, *after]
             linked = all(ends_in[a] == stays.origin[b] for a, b in itertools.pairwise(path))

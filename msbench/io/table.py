@@ -52,9 +52,7 @@ def make_table(frame: pd.DataFrame, first_row: int = 1, **details: Any) -> Table
         column = frame.iloc[:, place].reset_index(drop=True)
         if is_text(column):
             column = column.str.strip()
-        present = (
-            column.notna() & (column != "") if is_text(column) or column.dtype == object else column.notna()
-        )
+        present = column.notna() & (column != "") if is_text(column) or column.dtype == object else column.notna()
         label = "" if pd.isna(name) is True else str(name).strip()
         if label:
             filled |= present.to_numpy(dtype=bool)
@@ -80,9 +78,7 @@ def find_header(rows: Sequence[Sequence[Any]], known: Collection[str]) -> int:
     usual = Counter(width for width in widths if width).most_common(1)
     if not usual:
         raise DataError("it has no rows of data.")
-    return next(
-        place for place, width in enumerate(widths) if width >= max(usual[0][0] - 1, min(usual[0][0], 2))
-    )
+    return next(place for place, width in enumerate(widths) if width >= max(usual[0][0] - 1, min(usual[0][0], 2)))
 
 
 def note_title(rows: Sequence[Sequence[Any]]) -> None:

@@ -14,7 +14,7 @@ from msbench.io.table import Table, normal
 from msbench.io.values import MISSING, coded, numbers
 
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{2,4}([ T].*)?|\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{2,4}")
-_FORMATS = ("%Y/%m/%d", "%d%b%Y", "%d-%b-%Y", "%d %b %Y")
+_FORMATS: tuple[str, ...] = ("%Y/%m/%d", "%d%b%Y", "%d-%b-%Y", "%d %b %Y")
 _FORMATS += tuple(f"{a}{mark}{b}{mark}%Y" for mark in "/.-" for a, b in (("%d", "%m"), ("%m", "%d")))
 _DAY = pd.Timedelta(days=1)
 
@@ -53,9 +53,7 @@ def _days(table: Table, columns: Sequence[pd.Series], subject: Ints, options: Op
     else:
         zero = _parse_dates([pd.Series([str(origin)])], "ISO8601")[0]
         if np.isnan(zero).any():
-            raise ConfigError(
-                f"The time origin '{origin}' is not a column, 'first', or a date such as 2020-01-31."
-            )
+            raise ConfigError(f"The time origin '{origin}' is not a column, 'first', or a date such as 2020-01-31.")
     warn(f"Dates were turned into days since {'the first of each subject' if origin == 'first' else origin}.")
     return [(seconds - zero) / 86400 for seconds in days]
 
@@ -75,13 +73,9 @@ def _parse_dates(columns: Sequence[pd.Series], date_format: str | None) -> list[
     most = max(np.isfinite(reading).sum() for reading in readings)
     best = [reading for reading in readings if np.isfinite(reading).sum() == most]
     if texts.notna().any() and not (most or date_format):
-        raise DataError(
-            f"the date {texts.dropna().iloc[0]} has an unknown form. Give --date-format, such as %d/%m/%y."
-        )
+        raise DataError(f"the date {texts.dropna().iloc[0]} has an unknown form. Give --date-format, such as %d/%m/%y.")
     if any(not np.array_equal(reading, best[0], equal_nan=True) for reading in best):
-        raise DataError(
-            "its dates may have the day or the month first. Give --date-format, such as %d/%m/%Y."
-        )
+        raise DataError("its dates may have the day or the month first. Give --date-format, such as %d/%m/%Y.")
     offsets = np.cumsum([0, *(len(distinct) for _, distinct in parts)])
     return [best[0][offset + codes] for offset, (codes, _) in zip(offsets, parts, strict=False)]
 
@@ -93,10 +87,6 @@ def join_ties(columns: Sequence[Floats], tolerance: float) -> list[Floats]:
     near = np.diff(distinct) <= tolerance * np.abs(distinct[1:])
     if not near.any():
         return list(columns)
-    warn(
-        f"{near.sum():,} time(s) differ from another only by rounding, and count as ties (--tie-tolerance 0 keeps them)."
-    )
+    warn(f"{near.sum():,} time(s) differ from another only by rounding, and are tied (--tie-tolerance 0 keeps them).")
     leaders = distinct[np.append(True, ~near)]
-    return [
-        np.where(np.isfinite(x), leaders[np.searchsorted(leaders, x, side="right") - 1], x) for x in columns
-    ]
+    return [np.where(np.isfinite(x), leaders[np.searchsorted(leaders, x, side="right") - 1], x) for x in columns]

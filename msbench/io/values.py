@@ -68,20 +68,14 @@ def numbers(columns: Sequence[pd.Series], decimal: str, point_may_group: bool) -
             exact = column.astype(str) if str(column.dtype).lower() == "float32" else column
             results[place] = exact.astype(float).to_numpy(dtype=float, na_value=np.nan)
         else:
-            texts[place] = pc.replace_substring_regex(
-                as_text(column), "([0-9])[ \u00a0\u202f']([0-9]{3})", r"\1\2"
-            )
+            texts[place] = pc.replace_substring_regex(as_text(column), "([0-9])[ \u00a0\u202f']([0-9]{3})", r"\1\2")
     if decimal == "auto":
         decimal = _decimal_mark(list(texts.values()), point_may_group)
     group = "," if decimal == "." else "."
     for place, text in texts.items():
         if _any(pc.match_substring(text, group)):
-            grouped = pc.match_substring_regex(
-                text, rf"^[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{decimal}\d*)?$"
-            )
-            text = pc.if_else(
-                grouped, pc.replace_substring(text, group, ""), pc.replace_substring(text, group, "?")
-            )
+            grouped = pc.match_substring_regex(text, rf"^[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{decimal}\d*)?$")
+            text = pc.if_else(grouped, pc.replace_substring(text, group, ""), pc.replace_substring(text, group, "?"))
         text = pc.replace_substring(text, ",", ".")
         valid = pc.if_else(pc.match_substring_regex(text, _NUMBER), text, None)
         results[place] = np.array(valid.cast(pa.float64()))
@@ -106,16 +100,10 @@ def _decimal_mark(texts: list[pa.Array], point_may_group: bool) -> str:
         return "."
     marks = [m for m in ".," if example(rf"^[+-]?[\d.,]*\{m}\d+([eE][+-]?\d+)?$", _GROUPED.format(mark=m))]
     if len(marks) == 2:
-        raise DataError(
-            "its times mix decimal points and decimal commas. Give --decimal to see the odd rows."
-        )
-    doubtful = example(_GROUPED.format(mark=",")) or (
-        example(r"^[1-9]\d*$") and example(_GROUPED.format(mark="."))
-    )
+        raise DataError("its times mix decimal points and decimal commas. Give --decimal to see the odd rows.")
+    doubtful = example(_GROUPED.format(mark=",")) or (example(r"^[1-9]\d*$") and example(_GROUPED.format(mark=".")))
     if not marks and doubtful:
-        raise DataError(
-            f"the time {doubtful} may have decimals or a thousands mark. Give --decimal . or --decimal ,"
-        )
+        raise DataError(f"the time {doubtful} may have decimals or a thousands mark. Give --decimal . or --decimal ,")
     return marks[0] if marks else "."
 
 
@@ -126,7 +114,5 @@ def covariate(column: pd.Series, subject: Ints, first_row: Ints) -> Array | None
         return None
     known = [text for text in texts if text.casefold() not in MISSING]
     if all(re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][+-]?\d+)?", text) for text in known):
-        return np.array([np.nan if text.casefold() in MISSING else float(text) for text in texts])[
-            codes[first_row]
-        ]
+        return np.array([np.nan if text.casefold() in MISSING else float(text) for text in texts])[codes[first_row]]
     return np.array(texts, dtype=object)[codes[first_row]]

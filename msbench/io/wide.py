@@ -30,29 +30,17 @@ def one_row_a_subject(source: Source) -> Parsed:
     final |= 2 * (happened & (times < end[:, None])).sum(axis=0) + 2 < happened.sum(axis=0)
     if not source.options.pairs:  # final states come last, in whatever order the columns are
         order = np.argsort(final, kind="stable")
-        pairs, times, happened, final = (
-            [pairs[k] for k in order],
-            times[:, order],
-            happened[:, order],
-            final[order],
-        )
+        pairs, times, happened, final = ([pairs[k] for k in order], times[:, order], happened[:, order], final[order])
     if source.options.absorbing is not None:
         names = source.options.states or [str(number + 1) for number in range(len(pairs) + 1)]
         final = np.array(
-            [
-                place + 1 < len(names) and names[place + 1] in source.options.absorbing
-                for place in range(len(pairs))
-            ]
+            [place + 1 < len(names) and names[place + 1] in source.options.absorbing for place in range(len(pairs))]
         )
     end = np.where((happened & final).any(axis=1), last_event, end)
     entered = ", ".join(f"{place + 2} by {status}" for place, (_, status) in enumerate(pairs))
     warn(f"States are numbered 1 at the start, then {entered}. --states names them.")
-    if (
-        early := (~happened & (times < end[:, None]) & (times > 0)).any(axis=1) & ~happened.any(axis=1)
-    ).any():
-        warn(
-            f"{early.sum():,} subject(s) without events have different times, and are censored at the largest."
-        )
+    if (early := (~happened & (times < end[:, None]) & (times > 0)).any(axis=1) & ~happened.any(axis=1)).any():
+        warn(f"{early.sum():,} subject(s) without events have different times, and are censored at the largest.")
 
     # A last column stands for the end of follow-up.
     when = np.column_stack([np.where(happened, times, np.inf), end])
@@ -63,9 +51,5 @@ def one_row_a_subject(source: Source) -> Parsed:
     origin, entry = (np.column_stack([np.zeros_like(x[:, 0]), x[:, :-1]]) for x in (target, exit))
     used = np.isfinite(exit)
     rows = np.nonzero(used)[0]
-    stays = Stays(
-        source.subject[rows], origin[used], target[used], entry[used], exit[used], source.table.rows[rows]
-    )
-    return Parsed(
-        stays.take(np.argsort(stays.subject, kind="stable")), [str(n + 1) for n in range(len(pairs) + 1)]
-    )
+    stays = Stays(source.subject[rows], origin[used], target[used], entry[used], exit[used], source.table.rows[rows])
+    return Parsed(stays.take(np.argsort(stays.subject, kind="stable")), [str(n + 1) for n in range(len(pairs) + 1)])

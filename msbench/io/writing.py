@@ -55,9 +55,7 @@ def to_bytes(frame: pd.DataFrame, file_format: str) -> bytes:
         frame.to_parquet(buffer, index=False)
         return buffer.getvalue()
     if len(frame) > EXCEL_ROWS:
-        raise ConfigError(
-            f"{len(frame):,} rows do not fit an Excel sheet. Give --times, or use CSV or Parquet."
-        )
+        raise ConfigError(f"{len(frame):,} rows do not fit an Excel sheet. Give --times, or use CSV or Parquet.")
     with pd.ExcelWriter(buffer, engine="openpyxl") as writer:
         frame.replace(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", regex=True).to_excel(writer, index=False)
         for row in writer.book.active.iter_rows():

@@ -57,7 +57,5 @@ class CoxTest(MarkovTest):
         order = np.argsort(group, kind="stable")
         first = np.searchsorted(group[order], group[order])
         values = np.empty(order.size)
-        values[order] = (
-            np.arange(order.size) - first if self.covariate == "visits" else history.entry[order[first]]
-        )
+        values[order] = np.arange(order.size) - first if self.covariate == "visits" else history.entry[order[first]]
         return locked(values)

@@ -55,9 +55,7 @@ class Trace:
         for state, z, resampled in zip(self.states, self.z, self.resampled_z, strict=True):
             usable = ~np.isnan(z)
             largest, p_value = kernels.later_maxima(np.abs(z[usable]), np.abs(resampled[usable]), self.strict)
-            results[state] = (
-                TestResult(largest[0], p_value[0]) if usable.any() else TestResult(reason=NO_GRID_TIME)
-            )
+            results[state] = TestResult(largest[0], p_value[0]) if usable.any() else TestResult(reason=NO_GRID_TIME)
         return results
 
 
@@ -171,17 +169,12 @@ class LogRankTest(MarkovTest):
         if len(parts) == 1:
             return parts[0]
         return Scores(
-            *(
-                np.concatenate(arrays, axis)
-                for arrays, axis in zip(zip(*parts, strict=True), (0, 1, 2, 1), strict=True)
-            )
+            *(np.concatenate(arrays, axis) for arrays, axis in zip(zip(*parts, strict=True), (0, 1, 2, 1), strict=True))
         )
 
 
 @lru_cache(64)
-def _grid_times(
-    horizon: float, size: int, given: tuple[float, ...] | None, extra: tuple[float, ...]
-) -> Floats:
+def _grid_times(horizon: float, size: int, given: tuple[float, ...] | None, extra: tuple[float, ...]) -> Floats:
     """Time 0 is left out of the even grid, as it lies after no start time."""
     return locked(np.union1d(np.linspace(0, horizon, size)[1:] if given is None else given, extra))
 

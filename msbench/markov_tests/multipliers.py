@@ -10,9 +10,7 @@ from msbench.core.history import EventHistory
 from msbench.core.jit import helper, kernel
 
 # The Poisson(1) distribution function in 16 bits, which is within 8e-6 of it everywhere.
-_STEPS = tuple(
-    np.uint16(round(65536 * sum(math.exp(-1) / math.factorial(j) for j in range(k + 1)))) for k in range(8)
-)
+_STEPS = tuple(np.uint16(round(65536 * sum(math.exp(-1) / math.factorial(j) for j in range(k + 1)))) for k in range(8))
 _LANES = 128
 
 

@@ -74,6 +74,5 @@ class EmpiricalStandardError(Metric):
     def summarise(self, totals: Totals) -> tuple[Floats, Floats]:
         error = totals.error
         return root(
-            error.variance,
-            variance_mcse(error) if self.robust else error.variance * np.sqrt(2 / (error.n - 1)),
+            error.variance, variance_mcse(error) if self.robust else error.variance * np.sqrt(2 / (error.n - 1))
         )

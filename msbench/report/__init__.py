@@ -2,7 +2,8 @@
 
 from msbench.report.decisions import rejection_rates
 from msbench.report.figures import figure
+from msbench.report.means import metric_means
 from msbench.report.page import write_html
 from msbench.report.ranking import league, league_latex, overall
 
-__all__ = ["figure", "league", "league_latex", "overall", "rejection_rates", "write_html"]
+__all__ = ["figure", "league", "league_latex", "metric_means", "overall", "rejection_rates", "write_html"]

@@ -21,12 +21,11 @@ def cautions(results: Results, league: pd.DataFrame) -> list[str]:
     unfinished = status[status["status"].isin(["partial", "missing"])]
     if len(unfinished):
         names = ", ".join(unfinished["scenario"].unique())
-        found.append(
-            f"Results are partial: replicates are lacking in {names}. Run the study again to finish it."
-        )
+        found.append(f"Results are partial: replicates are lacking in {names}. Run the study again to finish it.")
     for row in failure_summary(results).itertuples():
         found.append(
-            f"{row.plugin} failed in {row.calls:,} call(s), first in {row.scenario}, replicate {row.replicate}: {row.error}"
+            f"{row.plugin} failed in {row.calls:,} call(s), first in {row.scenario}, "
+            f"replicate {row.replicate}: {row.error}"
         )
     for estimator, own in league[league["undefined"] > OFTEN_UNDEFINED].groupby("estimator", sort=False):
         worst = own.loc[own["undefined"].idxmax()]
@@ -35,13 +34,9 @@ def cautions(results: Results, league: pd.DataFrame) -> list[str]:
             "Its metrics describe only the rest."
         )
     cells = status[(status["kind"] == "cell") & (status["status"] != "stale")]
-    starts = (
-        cells.groupby(["scenario", "estimator"])["start_time"].agg(frozenset).groupby("scenario").nunique()
-    )
+    starts = cells.groupby(["scenario", "estimator"])["start_time"].agg(frozenset).groupby("scenario").nunique()
     if (starts > 1).any():
-        found.append(
-            "Estimators were run from different start times. The league table uses only those that all share."
-        )
+        found.append("Estimators were run from different start times. The league table uses only those that all share.")
     if stale := int((status["status"] == "stale").sum()):
         found.append(f"{stale} stale part(s) of earlier runs are kept in the store, and not shown.")
     return found

@@ -9,6 +9,7 @@ import numpy as np
 from msbench.core.arrays import Floats
 from msbench.report.charts import Series, nth_colour
 from msbench.report.gallery import Gallery
+from msbench.report.means import mean_of
 from msbench.report.results import Results
 from msbench.store.units import Unit
 
@@ -16,9 +17,7 @@ Z = 1.96
 _ZERO_IS_BEST = ("bias", "model_se_error")
 
 
-def read_curves(
-    results: Results, unit: Unit, table: str, values: list[str]
-) -> Iterator[tuple[str, list[Floats]]]:
+def read_curves(results: Results, unit: Unit, table: str, values: list[str]) -> Iterator[tuple[str, list[Floats]]]:
     """For each transition of a unit, its label and the arrays time, *values."""
     frame = results.table(unit, table, ["from_state", "to_state", "time", *values])
     if frame is None:
@@ -44,9 +43,7 @@ def metric_galleries(results: Results) -> list[Gallery]:
     sweep = Gallery("sweep", "Metrics against a swept parameter", "points", caption)
     points: dict[tuple[Any, ...], list[tuple[Any, float, float]]] = defaultdict(list)
     for unit in results.units("metric"):
-        metric, scenario, estimator = (
-            results.label(unit, what) for what in ("metric", "scenario", "estimator")
-        )
+        metric, scenario, estimator = (results.label(unit, what) for what in ("metric", "scenario", "estimator"))
         swept = results.varying(unit, "scenario") | results.varying(unit, "estimator")
         everything = []
         for transition, (time, value, mcse) in read_curves(results, unit, "metrics", ["value", "mcse"]):
@@ -55,9 +52,8 @@ def metric_galleries(results: Results) -> list[Gallery]:
             curves.add(view, scenario, series, "time", f"{metric} of P({transition})", _reference(unit))
             everything.append((transition, value, mcse))
         if swept and everything:
-            everything.insert(
-                0, ("all", *(np.concatenate([curve[i] for curve in everything]) for i in (1, 2)))
-            )
+            _, values, errors = zip(*everything, strict=True)
+            everything.insert(0, ("all", np.concatenate(values), np.concatenate(errors)))
             for key, setting in swept.items():
                 labels = (results.label(unit, "scenario", key), results.label(unit, "estimator", key))
                 for transition, value, mcse in everything:
@@ -70,13 +66,9 @@ def metric_galleries(results: Results) -> list[Gallery]:
                         results.colour(unit),
                         _reference(unit),
                     )
-                    points[where].append((setting, _mean(value), _mean(mcse)))
+                    points[where].append((setting, mean_of(value), mean_of(mcse)))
     _add_points(sweep, points)
     return [curves, sweep]
-
-
-def _mean(values: Floats) -> float:
-    return float(np.nanmean(values)) if not np.isnan(values).all() else np.nan
 
 
 def _add_points(gallery: Gallery, points: dict[tuple[Any, ...], list[tuple[Any, float, float]]]) -> None:
@@ -111,10 +103,7 @@ def truth_gallery(results: Results) -> list[Gallery]:
 
 def occupancy_gallery(results: Results) -> list[Gallery]:
     gallery = Gallery(
-        "occupancy",
-        "Subjects in each state",
-        "line",
-        "The mean number observed in a state, or absorbed in it.",
+        "occupancy", "Subjects in each state", "line", "The mean number observed in a state, or absorbed in it."
     )
     order: dict[str, int] = {}
     for unit in results.units("occupancy"):

@@ -16,17 +16,7 @@ from msbench.store.units import Unit
 
 LEVEL = 0.05
 COMBINATIONS = 6
-_RATES = [
-    "scenario",
-    "test",
-    "start_time",
-    "from_state",
-    "to_state",
-    "rejection_rate",
-    "mcse",
-    "n_valid",
-    "replicates",
-]
+_RATES = ["scenario", "test", "start_time", "from_state", "to_state", "rejection_rate", "mcse", "n_valid", "replicates"]
 
 
 def p_values(results: Results) -> Iterator[tuple[Unit, list[tuple[str, str]], Floats]]:
@@ -36,11 +26,7 @@ def p_values(results: Results) -> Iterator[tuple[Unit, list[tuple[str, str]], Fl
         if table is not None:
             values = np.array(table["p_value"]).reshape(table["replicate"][-1].as_py() + 1, -1)
             first = table.slice(0, values.shape[1])
-            yield (
-                unit,
-                list(zip(first["from_state"].to_pylist(), first["to_state"].to_pylist(), strict=True)),
-                values,
-            )
+            yield (unit, list(zip(first["from_state"].to_pylist(), first["to_state"].to_pylist(), strict=True)), values)
 
 
 def rejection_rates(store: Store | str | Path, level: float = LEVEL) -> pd.DataFrame:
@@ -51,40 +37,24 @@ def rejection_rates(store: Store | str | Path, level: float = LEVEL) -> pd.DataF
         for transition, own in zip(transitions, values.T, strict=True):
             rate = (own < level).mean()
             rows.append(
-                (
-                    *labels,
-                    *transition,
-                    rate,
-                    np.sqrt(rate * (1 - rate) / own.size),
-                    np.isfinite(own).sum(),
-                    own.size,
-                )
+                (*labels, *transition, rate, np.sqrt(rate * (1 - rate) / own.size), np.isfinite(own).sum(), own.size)
             )
     return pd.DataFrame(rows, columns=_RATES)
 
 
 def test_galleries(results: Results) -> list[Gallery]:
     rates = Gallery(
-        "rejections",
-        "Rejection rates",
-        "bars",
-        f"At level {LEVEL}. A test that has no p-value does not reject.",
+        "rejections", "Rejection rates", "bars", f"At level {LEVEL}. A test that has no p-value does not reject."
     )
     spread = Gallery(
         "p_values", "Distributions of p-values", "line", "Under the Markov property they follow the diagonal."
     )
-    caption = (
-        f"The most frequent. One digit a transition, in the order of the rejection rates; 1 is p < {LEVEL}."
-    )
+    caption = f"The most frequent. One digit a transition, in the order of the rejection rates; 1 is p < {LEVEL}."
     combined = Gallery("decisions", "Combinations of test decisions", "bars", caption)
     shares: dict[tuple[str, str], list[tuple[str, str, dict[str, float]]]] = defaultdict(list)
     levels = np.linspace(0, 1, 101)
     for unit, transitions, values in p_values(results):
-        scenario, test, colour = (
-            results.label(unit, "sample"),
-            results.label(unit, "test"),
-            results.colour(unit),
-        )
+        scenario, test, colour = (results.label(unit, "sample"), results.label(unit, "test"), results.colour(unit))
         start, names = f"{unit.start_time:g}", ["→".join(pair) for pair in transitions]
         series = Series(test, names, (values < LEVEL).mean(axis=0), colour)
         rates.add({"start_time": start}, scenario, series, "transition", "share rejected", LEVEL)
@@ -92,17 +62,9 @@ def test_galleries(results: Results) -> list[Gallery]:
             known = np.sort(own[np.isfinite(own)])
             if known.size:
                 series = Series(test, levels, known.searchsorted(levels, side="right") / known.size, colour)
-                spread.add(
-                    {"transition": name, "start_time": start},
-                    scenario,
-                    series,
-                    "p-value",
-                    "share at or below",
-                )
+                spread.add({"transition": name, "start_time": start}, scenario, series, "p-value", "share at or below")
         patterns = Counter(map(bytes, (values < LEVEL).astype(np.uint8) + ord("0")))
-        shares[start, scenario].append(
-            (test, colour, {key.decode(): n / len(values) for key, n in patterns.items()})
-        )
+        shares[start, scenario].append((test, colour, {key.decode(): n / len(values) for key, n in patterns.items()}))
     for (start, scenario), tests in shares.items():
         total = sum((Counter(own) for _, _, own in tests), Counter[str]())
         common = [pattern for pattern, _ in total.most_common(COMBINATIONS)]

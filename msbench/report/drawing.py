@@ -56,18 +56,14 @@ def draw(chart: Chart, path: str | Path | None = None) -> "Figure":
             if chart.reference is not None:
                 axes.axhline(chart.reference, color="0.4", linewidth=0.6)
             for number, series in enumerate(panel.series):
-                legend.setdefault(
-                    series.label, _draw_series(axes, chart.kind, series, number, len(panel.series))
-                )
+                legend.setdefault(series.label, _draw_series(axes, chart.kind, series, number, len(panel.series)))
             axes.set_xlabel(chart.x_label if place + columns >= len(chart.panels) else "")
         figure.supylabel(chart.y_label, fontsize=8)
         across = max(min(len(legend), 36 * max(columns, 2) // (8 + max(map(len, legend), default=0))), 1)
         key = figure.legend(
             legend.values(), ["label"] * len(legend), loc="outside upper center", ncols=across, frameon=False
         )
-        for text, label in zip(
-            key.get_texts(), legend, strict=True
-        ):  # matplotlib would hide one that begins with _
+        for text, label in zip(key.get_texts(), legend, strict=True):  # matplotlib would hide one that begins with _
             text.set_text(label)
         figure.set_figheight(figure.get_figheight() + 0.15 * (len(legend) // across))
         if path is not None:
@@ -82,9 +78,7 @@ def _draw_series(axes: Any, kind: str, series: Series, number: int, count: int) 
         width = 0.8 / count
         axes.set_xticks(range(len(series.x)), series.x, rotation=90 if len("".join(series.x)) > 24 else 0)
         places = np.arange(len(series.x)) - 0.4 + width * (number + 0.5)
-        return axes.bar(
-            places, series.y, width, color=series.colour, hatch="/" * 3 * series.dash, edgecolor="white"
-        )
+        return axes.bar(places, series.y, width, color=series.colour, hatch="/" * 3 * series.dash, edgecolor="white")
     step = "post" if kind in ("step", "stack") else None
     if series.low is not None:
         alpha = 0.85 if kind == "stack" else 0.18

@@ -19,13 +19,7 @@ class Gallery:
     _dashes: dict[str, list[str]] = attrs.field(factory=dict)
 
     def add(
-        self,
-        view: Mapping[str, str],
-        panel: str,
-        series: Series,
-        x: str,
-        y: str,
-        reference: float | None = None,
+        self, view: Mapping[str, str], panel: str, series: Series, x: str, y: str, reference: float | None = None
     ) -> None:
         self.selectors = tuple(view)
         chart = self.charts.setdefault(tuple(view.values()), Chart(self.kind, x, y, [], reference))

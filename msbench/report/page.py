@@ -17,7 +17,7 @@ from msbench.report.cautions import cautions
 from msbench.report.charts import DASHES, Series
 from msbench.report.figures import MAKERS
 from msbench.report.gallery import Gallery
-from msbench.report.ranking import league_of, overall
+from msbench.report.ranking import brief, league_of, overall
 from msbench.report.results import Results
 from msbench.store.reader import Store
 
@@ -34,12 +34,8 @@ def write_html(store: Store | str | Path, path: str | Path | None = None) -> Pat
     return write_page(results, league, cautions(results, league), path)
 
 
-def write_page(
-    results: Results, league: pd.DataFrame, cautioned: list[str], path: str | Path | None = None
-) -> Path:
-    galleries = [
-        gallery for make in dict.fromkeys(MAKERS.values()) for gallery in make(results) if gallery.charts
-    ]
+def write_page(results: Results, league: pd.DataFrame, cautioned: list[str], path: str | Path | None = None) -> Path:
+    galleries = [gallery for make in dict.fromkeys(MAKERS.values()) for gallery in make(results) if gallery.charts]
     title = escape(f"msbench report: {results.store.path.resolve().name}")
     assets = resources.files("msbench.report")
     warnings = "".join(f'<p class="warning">{escape(text)}</p>' for text in cautioned)
@@ -72,7 +68,9 @@ def write_page(
 def _table(head: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
     """`rows` hold finished cells."""
     body = "".join(f"<tr>{''.join(row)}</tr>" for row in rows)
-    return f'<div class="table"><table><tr>{"".join(f"<th>{escape(text)}</th>" for text in head)}</tr>{body}</table></div>'
+    return (
+        f'<div class="table"><table><tr>{"".join(f"<th>{escape(text)}</th>" for text in head)}</tr>{body}</table></div>'
+    )
 
 
 def _cell(text: object, small: str = "", style: str = "") -> str:
@@ -85,8 +83,8 @@ def _league(league: pd.DataFrame) -> str:
     totals = (
         [
             _cell(row.estimator),
-            _cell(f"{row.mean_ratio:.3f}", f"± {row.mean_mcse:.3f}"),
-            _cell(f"{row.worst_ratio:.3f}", f"± {row.worst_mcse:.3f}"),
+            _cell(f"{row.mean_ratio:.3f}", f"± {brief(row.mean_mcse)}"),
+            _cell(f"{row.worst_ratio:.3f}", f"± {brief(row.worst_mcse)}"),
             _cell(row.worst_scenario),
             _cell(f"{row.best_or_tied} of {row.scenarios}"),
         ]
@@ -96,11 +94,12 @@ def _league(league: pd.DataFrame) -> str:
     for scenario, own in league.groupby("scenario", sort=False):
         cells = dict.fromkeys(estimators, _cell(""))
         for row in own.dropna(subset="rmse").itertuples():
-            small = f"± {row.mcse:.4f}" if row.verdict == "best" else f"+{row.gap:.4f} ± {row.gap_mcse:.4f}"
+            small = f"± {brief(row.mcse)}" if row.verdict == "best" else f"+{brief(row.gap)} ± {brief(row.gap_mcse)}"
             cells[row.estimator] = _cell(f"{row.rmse:.4f}", small, row.verdict)
         rows.append([_cell(scenario), _cell(f"{own['replicates'].iloc[0]:,}"), *cells.values()])
     return (
-        "<p>Each estimator's integrated RMSE divided by the lowest in the same scenario, ± Monte Carlo standard error.</p>"
+        "<p>Each estimator's integrated RMSE divided by the lowest in the same scenario, "
+        "± Monte Carlo standard error.</p>"
         + _table(["Estimator", "Mean ratio", "Worst ratio", "Worst in", "Best or tied in"], totals)
         + "<p>Integrated RMSE over all start times, probabilities and times, with the paired gap to the best. "
         "Shaded cells are best, or within twice the gap's standard error of it; the other gaps are real.</p>"
@@ -124,9 +123,7 @@ def _provenance(results: Results) -> str:
             for part in unit.parts
             if part.name
         }
-        config = yaml.safe_dump(
-            {"jobs": details["config"], "plugins": plugins}, sort_keys=False, allow_unicode=True
-        )
+        config = yaml.safe_dump({"jobs": details["config"], "plugins": plugins}, sort_keys=False, allow_unicode=True)
         facts = f"{details['created']}; seed {seeds}; {versions}"
         parts.append(
             f"<pre>{escape(details['command'])}</pre><p>{escape(facts)}</p>"
@@ -137,10 +134,7 @@ def _provenance(results: Results) -> str:
 
 def _encode(galleries: list[Gallery]) -> dict[str, Any]:
     count = sum(
-        len(panel.series)
-        for gallery in galleries
-        for chart in gallery.charts.values()
-        for panel in chart.panels
+        len(panel.series) for gallery in galleries for chart in gallery.charts.values() for panel in chart.panels
     )
     points = int(np.clip(POINTS_IN_PAGE // max(count, 1), *POINTS_IN_CURVE))
     axes: dict[tuple[Any, ...], int] = {}
@@ -174,9 +168,7 @@ def _series(series: Series, points: int, axes: dict[tuple[Any, ...], int]) -> di
     size = len(series.x)
     kept = np.arange(size)
     if size > points and not isinstance(series.x, list):
-        kept = np.unique(
-            np.rint(np.linspace(0, 1, points) ** 1.5 * (size - 1)).astype(int)
-        )  # curves bend early
+        kept = np.unique(np.rint(np.linspace(0, 1, points) ** 1.5 * (size - 1)).astype(int))  # curves bend early
     x = series.x if isinstance(series.x, list) else series.x[kept].tolist()
     y = np.asarray(series.y, float)[kept]
     largest = np.abs(y[np.isfinite(y)]).max(initial=0)

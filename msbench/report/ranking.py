@@ -54,9 +54,7 @@ def league(
     return league_of(Results(store), start_time, against)
 
 
-def league_of(
-    results: Results, start_time: float | None = None, against: list[str] | None = None
-) -> pd.DataFrame:
+def league_of(results: Results, start_time: float | None = None, against: list[str] | None = None) -> pd.DataFrame:
     groups: dict[str, dict[str, dict[Any, Unit]]] = defaultdict(lambda: defaultdict(dict))
     cells = [unit for unit in results.units("cell") if results.folder.progress(unit).replicates]
     if start_time is not None and start_time not in {unit.start_time for unit in cells}:
@@ -67,9 +65,7 @@ def league_of(
     labels = sorted({label for group in groups.values() for label in group})
     for name in set(against or ()) - set(labels):
         raise unknown("estimator", name, labels)
-    rows = [
-        (scenario, *row) for scenario, group in groups.items() for row in _compare(results, group, against)
-    ]
+    rows = [(scenario, *row) for scenario, group in groups.items() for row in _compare(results, group, against)]
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
@@ -79,9 +75,7 @@ def _compare(
     starts = sorted(set.intersection(*(set(cells) for cells in group.values())))
     if not starts:
         return
-    errors = {
-        label: [_squared_errors(results, cells[start]) for start in starts] for label, cells in group.items()
-    }
+    errors = {label: [_squared_errors(results, cells[start]) for start in starts] for label, cells in group.items()}
     count = min(len(part) for parts in errors.values() for part in parts)
     joined = {label: np.hstack([part[:count] for part in parts]) for label, parts in errors.items()}
     defined = ~np.all([np.isnan(values).all(axis=0) for values in joined.values()], axis=0)
@@ -127,20 +121,11 @@ def overall(table: pd.DataFrame) -> pd.DataFrame:
     for estimator, own in table.dropna(subset="ratio").groupby("estimator", sort=False):
         worst = own.loc[own["ratio"].idxmax()]
         # Variants of one scenario share random numbers, so their errors are added as if fully correlated.
-        by_name = (
-            own["ratio_mcse"].groupby(own["scenario"].str.split(" (", regex=False).str[0]).sum(min_count=1)
-        )
+        by_name = own["ratio_mcse"].groupby(own["scenario"].str.split(" (", regex=False).str[0]).sum(min_count=1)
         mean_mcse = np.sqrt((by_name**2).sum(min_count=1)) / len(own)
         leads = int((own["verdict"] != "worse").sum())
         rows.append(
-            (
-                estimator,
-                own["ratio"].mean(),
-                mean_mcse,
-                *worst[["ratio", "ratio_mcse", "scenario"]],
-                leads,
-                len(own),
-            )
+            (estimator, own["ratio"].mean(), mean_mcse, *worst[["ratio", "ratio_mcse", "scenario"]], leads, len(own))
         )
     columns = [
         "estimator",
@@ -155,6 +140,11 @@ def overall(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns).sort_values("mean_ratio", ignore_index=True)
 
 
+def brief(value: float) -> str:
+    """Two significant digits."""
+    return np.format_float_positional(value, precision=2, fractional=False, trim="-")
+
+
 def by_scenario(table: pd.DataFrame) -> pd.DataFrame:
     """One row a scenario: each RMSE as text, starred where it is best or tied."""
     marks = np.where(table["verdict"].isin(["worse", "undefined"]), " ", "*")
@@ -167,9 +157,7 @@ def league_latex(table: pd.DataFrame) -> str:
     """A `league` table as a booktabs tabular: RMSE (MCSE), in bold where best or tied."""
 
     def escaped(text: str) -> str:
-        return (
-            "{" + re.sub(r"[\\~^<>|&%$#_{}]", lambda match: _LATEX.get(match[0], "\\" + match[0]), text) + "}"
-        )
+        return "{" + re.sub(r"[\\~^<>|&%$#_{}]", lambda match: _LATEX.get(match[0], "\\" + match[0]), text) + "}"
 
     estimators = list(table["estimator"].unique())
     lines = []
@@ -177,7 +165,7 @@ def league_latex(table: pd.DataFrame) -> str:
         cells = dict.fromkeys(estimators, "")
         for row in own.dropna(subset="rmse").itertuples():
             number = f"{row.rmse:.4f}" if row.verdict == "worse" else rf"\textbf{{{row.rmse:.4f}}}"
-            cells[row.estimator] = f"{number} ({row.mcse:.4f})"
+            cells[row.estimator] = f"{number} ({brief(row.mcse)})"
         lines.append(" & ".join([escaped(str(scenario)), *cells.values()]) + r" \\")
     head = " & ".join(["Scenario", *map(escaped, estimators)]) + r" \\"
     begin = rf"\begin{{tabular}}{{l{'r' * len(estimators)}}}"

@@ -34,9 +34,7 @@ class Results:
             for part in unit.parts:
                 alike[part.role, part.name][part.id] = part
         self._varying = {
-            name: sorted(
-                {key for part in parts.values() for key in differences(next(iter(parts.values())), part)}
-            )
+            name: sorted({key for part in parts.values() for key in differences(next(iter(parts.values())), part)})
             for name, parts in alike.items()
         }
         self._colours = {
@@ -49,11 +47,7 @@ class Results:
     def varying(self, unit: Unit, what: str) -> dict[str, Any]:
         """The parameters in which this unit's scenario, estimator, test or metric differs from its namesakes."""
         parts = [part for part in unit.parts if part.role in ROLES[what]]
-        return {
-            key: shown(part.parameters.get(key))
-            for part in parts
-            for key in self._varying[part.role, part.name]
-        }
+        return {key: shown(part.parameters.get(key)) for part in parts for key in self._varying[part.role, part.name]}
 
     def label(self, unit: Unit, what: str, without: str = "") -> str:
         details = [

@@ -18,14 +18,7 @@ from msbench.core.parameters import fields_of, override, plain
 from msbench.core.registry import load_plugin
 from msbench.core.states import StateSpace
 from msbench.core.yaml_files import read_yaml
-from msbench.scenarios.effects import (
-    ChangePoint,
-    Frailty,
-    HistoryEffect,
-    by_transition,
-    factor_array,
-    non_negative,
-)
+from msbench.scenarios.effects import ChangePoint, Frailty, HistoryEffect, by_transition, factor_array, non_negative
 from msbench.scenarios.forward import Equations, NotSolved, forward_probabilities
 from msbench.scenarios.intensities import INTENSITIES, Intensity
 from msbench.scenarios.observation import TIMES, Times
@@ -112,9 +105,7 @@ class ComposedScenario(Scenario):
         for key in {"frailty", "change_point", "history_effect"} & set(content):
             del content[key]["kind"]
         ordered = {"description": content.pop("description"), **content}
-        return yaml.safe_dump(
-            ordered, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110
-        )
+        return yaml.safe_dump(ordered, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110)
 
     @cached_property
     def space(self) -> StateSpace:
@@ -172,9 +163,7 @@ class ComposedScenario(Scenario):
                 largest = max(self.model.change_factor.max(), 1) * max(self.model.history_factor.max(), 1)
                 mixture = self.frailty.quadrature(1e-7 / min(max(total * largest, 1), 1e50))
             values = solve(
-                Equations(self.space, self.baselines, self.model, self.start_distribution, *mixture),
-                start,
-                times,
+                Equations(self.space, self.baselines, self.model, self.start_distribution, *mixture), start, times
             )
         except (NotSolved, OverflowError):
             return None
@@ -190,9 +179,7 @@ class ComposedScenario(Scenario):
                 size = np.searchsorted(whole[0], n)
                 subject, origin, target = whole[:, :size]
                 entry, exit = times[:, :size]
-                return EventHistory(
-                    self.space, subject, origin, target, entry, exit, end_of_study=self.horizon
-                )
+                return EventHistory(self.space, subject, origin, target, entry, exit, end_of_study=self.horizon)
             more, more_times = self._draw(n, rng, complete)
             more[0] += seen
             whole, times = np.hstack([whole, more]), np.hstack([times, more_times])
@@ -213,7 +200,5 @@ class ComposedScenario(Scenario):
             if size >= 0:
                 return whole[:, :size], times[:, :size]
             if room >= MAX_STAYS:
-                raise ConfigError(
-                    f"{n:,} subjects make over {MAX_STAYS:,} stays. Check the intensities' units."
-                )
+                raise ConfigError(f"{n:,} subjects make over {MAX_STAYS:,} stays. Check the intensities' units.")
             rng.bit_generator.state, room = state, min(4 * room, MAX_STAYS)

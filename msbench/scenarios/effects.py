@@ -71,9 +71,7 @@ class Frailty:
         if self.distribution == "gamma":
             log_density = shape * (x - np.expm1(x) + math.log(shape) - 1) - math.lgamma(shape)
         else:
-            log_density = (
-                -((x + log_variance / 2) ** 2 / log_variance + math.log(2 * math.pi * log_variance)) / 2
-            )
+            log_density = -((x + log_variance / 2) ** 2 / log_variance + math.log(2 * math.pi * log_variance)) / 2
         weights = step * np.exp(log_density)
         kept = weights > 1e-11
         return np.append(0, np.exp(x[kept])), np.append(max(1 - weights[kept].sum(), 0), weights[kept])

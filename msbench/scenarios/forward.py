@@ -51,9 +51,7 @@ def forward_probabilities(equations: Equations, start: float, times: Floats) -> 
     result = np.full((size, times.size, size), np.nan)
     if origins:
         solved = _solve(equations, joint[:, origins] / occupied[origins, None], start, times)
-        mixed = np.tensordot(equations.weights, solved, (0, 1)).reshape(
-            times.size, len(origins), layers, size
-        )
+        mixed = np.tensordot(equations.weights, solved, (0, 1)).reshape(times.size, len(origins), layers, size)
         result[origins] = mixed.sum(axis=2).swapaxes(0, 1)
     return result
 
@@ -88,9 +86,7 @@ def _solve_piece(equations: Equations, state: Floats, times: Floats) -> Floats:
 
     def slope(flat: Floats, u: float) -> Floats:
         u = max(u, 1e-100)
-        rates = [
-            each.in_log_time(log_end + power * np.log(u), within) * power / u for each in equations.baselines
-        ]
+        rates = [each.in_log_time(log_end + power * np.log(u), within) * power / u for each in equations.baselines]
         return ((flat.reshape(state.shape)[..., source] * (factors * (rates * layers))) @ incidence).ravel()
 
     band = min(state.shape[-1], state.size) - 1

@@ -34,13 +34,7 @@ class Model(NamedTuple):
 
 @kernel
 def simulate_paths(
-    model: Model,
-    initial: Ints,
-    frailty: Floats,
-    begin: Floats,
-    end: Floats,
-    rng: np.random.Generator,
-    room: int,
+    model: Model, initial: Ints, frailty: Floats, begin: Floats, end: Floats, rng: np.random.Generator, room: int
 ) -> tuple[Ints, Floats, int]:
     """The stays seen between `begin` and `end`, as rows (subject, origin, target) and (entry, exit).
 
@@ -68,13 +62,7 @@ def simulate_paths(
 
 @helper
 def _leave(
-    model: Model,
-    state: int,
-    entered: float,
-    end: float,
-    frailty: float,
-    marked: bool,
-    rng: np.random.Generator,
+    model: Model, state: int, entered: float, end: float, frailty: float, marked: bool, rng: np.random.Generator
 ) -> tuple[float, int]:
     """When a stay ends, and for which state. Factors are constant between breakpoints; draw anew at each."""
     zero = entered if model.clock_reset else 0.0
@@ -86,9 +74,7 @@ def _leave(
         target = -1
         for k in range(model.first_out[state], model.first_out[state + 1]):
             factor = frailty if model.frail[k] and now >= model.frailty_from else 1.0
-            factor *= (model.change_factor[k] if changed else 1.0) * (
-                model.history_factor[k] if affected else 1.0
-            )
+            factor *= (model.change_factor[k] if changed else 1.0) * (model.history_factor[k] if affected else 1.0)
             time = zero + _reaches(model.intensity, k, now - zero, rng.standard_exponential() / factor)
             if time < until:
                 until, target = time, model.target[k]

@@ -4,6 +4,8 @@ Each stay's length is moved to the two nearest points of a lattice, keeping its 
 cumulative intensities, which are finite at 0. The lattice is refined until the answer stands still.
 """
 
+from typing import Any
+
 import numpy as np
 
 from msbench.core.arrays import Floats
@@ -22,17 +24,11 @@ def renewal_probabilities(equations: Equations, start: float, times: Floats) -> 
     early = (times > 0) & (times < times[-1] / 30) & (start == 0)
     if early.any():  # probabilities are steep at 0, and get a finer lattice of their own
         first = np.flatnonzero(early)[-1] + 1
-        return np.hstack(
-            [renewal_probabilities(equations, start, part) for part in (times[:first], times[first:])]
-        )
+        return np.hstack([renewal_probabilities(equations, start, part) for part in (times[:first], times[first:])])
     points, previous, squares = FIRST_POINTS, None, len(equations.space) ** 2
     while points * squares <= min(MAX_VALUES, MAX_WORK / equations.nodes.size):
         current = _on_lattice(equations, start, times, points)
-        if (
-            current is not None
-            and previous is not None
-            and not (np.abs(current - previous) > TOLERANCE).any()
-        ):
+        if current is not None and previous is not None and not (np.abs(current - previous) > TOLERANCE).any():
             return current
         points, previous = 2 * points, current
     raise NotSolved
@@ -48,7 +44,7 @@ def _on_lattice(equations: Equations, start: float, times: Floats, points: int) 
         step = start / (last + 0.5)
     nodes = np.union1d(np.arange(points + 1), np.geomspace(1e-12, 40, 1500)) * step
     rises = np.diff([each.cumulative(nodes) for each in equations.baselines], axis=1)
-    joint = sum(
+    joint: Any = sum(
         weight * _joint(equations, _lengths(equations, nodes, rises, frailty, step, points), last)
         for frailty, weight in zip(equations.nodes, equations.weights, strict=True)
     )
@@ -62,9 +58,7 @@ def _on_lattice(equations: Equations, start: float, times: Floats, points: int) 
     return result
 
 
-def _lengths(
-    equations: Equations, nodes: Floats, rises: Floats, frailty: float, step: float, points: int
-) -> Floats:
+def _lengths(equations: Equations, nodes: Floats, rises: Floats, frailty: float, step: float, points: int) -> Floats:
     """Shape (states, states, points): the chance that a stay ends in each state at each lattice point."""
     space = equations.space
     rises = rises * np.where(equations.model.frail, frailty, 1.0)[:, None]

@@ -39,13 +39,7 @@ class Run:
             }
             for unit, replicates in self.wanted
         ]
-        return {
-            "sequence": self.sequence,
-            "batch": self.batch,
-            **self.details,
-            "parts": parts,
-            "units": units,
-        }
+        return {"sequence": self.sequence, "batch": self.batch, **self.details, "parts": parts, "units": units}
 
     @classmethod
     def read(cls, path: Path) -> "Run":
@@ -53,9 +47,7 @@ class Run:
         parts = {name: Part(**part) for name, part in content.pop("parts").items()}
         wanted = []
         for entry in content.pop("units"):
-            unit = Unit(
-                entry["kind"], tuple(parts[name] for name in entry["parts"].split()), entry["start_time"]
-            )
+            unit = Unit(entry["kind"], tuple(parts[name] for name in entry["parts"].split()), entry["start_time"])
             if unit.key != entry["key"]:
                 raise ValueError("its parameters do not match its keys")
             wanted.append((unit, int(entry["replicates"])))
@@ -68,9 +60,7 @@ def read_runs(paths: Iterable[Path]) -> list[Run]:
         try:
             runs.append(Run.read(path))
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
-            warn(
-                f"{path} is damaged ({error}). Results that only it lists are hidden until their study is run again."
-            )
+            warn(f"{path} is damaged ({error}). Results that only it lists are hidden until their study is run again.")
     return sorted(runs, key=lambda run: (run.sequence, run.name))
 
 
@@ -91,9 +81,7 @@ class Catalogue:
             for unit, _ in run.wanted:
                 for part in unit.parts:
                     versions[_slot(unit, part)][run.batch][part.id] = part
-        self._latest = {
-            slot: batches[max(batches, key=last.__getitem__)] for slot, batches in versions.items()
-        }
+        self._latest = {slot: batches[max(batches, key=last.__getitem__)] for slot, batches in versions.items()}
         self.current = {key: unit for key, unit in self.units.items() if not self._outdated(unit)}
 
     def _outdated(self, unit: Unit) -> list[Part]:
@@ -104,9 +92,7 @@ class Catalogue:
         for part in self._outdated(unit):
             keys = min((differences(part, new) for new in self._latest[_slot(unit, part)].values()), key=len)
             changes = [f"{key} was {str(part.parameters.get(key))[:40]}" for key in keys[:3]]
-            reasons.extend(
-                changes or ["the code changed" if part.role != "mean" else "there are more replicates"]
-            )
+            reasons.extend(changes or ["the code changed" if part.role != "mean" else "there are more replicates"])
         return ", ".join(dict.fromkeys(reasons))
 
 

@@ -18,11 +18,7 @@ SCRATCH = ".tmp"
 
 class DamagedFile(StoreError):
     def __init__(self, path: Path, cause: object) -> None:
-        what = (
-            "is missing"
-            if isinstance(cause, FileNotFoundError)
-            else f"is damaged ({str(cause).strip()[:90]})"
-        )
+        what = "is missing" if isinstance(cause, FileNotFoundError) else f"is damaged ({str(cause).strip()[:90]})"
         self.problem = f"{path} {what}"
         super().__init__(f"{self.problem}. Run the study again to recompute it.")
 

@@ -47,7 +47,7 @@ def check_format(root: Path) -> None:
         found = int(json.loads((root / MARKER).read_bytes())["format"])
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise StoreError(
-            f'{root / MARKER} is damaged ({error}). If this version wrote the store, it should hold {{"format": {FORMAT}}}.'
+            f'{root / MARKER} is damaged ({error}). If this version wrote it, it should hold {{"format": {FORMAT}}}.'
         ) from None
     if found > FORMAT:
         raise StoreError(
@@ -99,9 +99,7 @@ class Folder:
             blocks = tuple((name, int(first)) for name, first in footer["blocks"] if name in COLUMNS)
             shape = footer["shape"] if with_sums else None
             sums = np.array(table["sums"]).reshape(shape) if shape else None
-            return Progress(
-                int(footer["replicates"]), blocks, sums, int(footer["calls"]), int(footer["failed"])
-            )
+            return Progress(int(footer["replicates"]), blocks, sums, int(footer["calls"]), int(footer["failed"]))
         except (KeyError, TypeError, ValueError) as error:
             raise DamagedFile(path, error) from None
 

@@ -90,12 +90,7 @@ class Store:
         units = [unit for key, unit in catalogue.units.items() if key in catalogue.current or key in on_disk]
         keys = shown_keys(units)
         rows = [
-            {
-                "kind": unit.kind,
-                **unit.labels,
-                **{k: shown(unit.parameters.get(k)) for k in keys},
-                **self._state(unit),
-            }
+            {"kind": unit.kind, **unit.labels, **{k: shown(unit.parameters.get(k)) for k in keys}, **self._state(unit)}
             for unit in units
         ]
         return pd.DataFrame(rows, columns=[*STATUS, *keys, "done", "wanted", "failed", "status", "detail"])
@@ -130,9 +125,7 @@ class Store:
             sizes.append(sum(map(len, parts)))
         if short and name != "failures":
             warn(f"The {name} of {self.path} are partial: {short} of {len(units)} parts lack replicates.")
-        frame = pa.concat_tables(
-            tables or [SCHEMAS[name].empty_table().drop_columns("parameters")]
-        ).to_pandas()
+        frame = pa.concat_tables(tables or [SCHEMAS[name].empty_table().drop_columns("parameters")]).to_pandas()
         for key in keys:
             values = pd.Series([shown(unit.parameters.get(key)) for unit in units])
             frame[key] = values.take(np.repeat(np.arange(len(units)), sizes)).reset_index(drop=True)
@@ -142,9 +135,7 @@ class Store:
         return f"<msbench store at {self.path}>"
 
 
-def read_unit(
-    folder: Folder, unit: Unit, name: str, columns: Sequence[str]
-) -> tuple[list[pa.Table], int | None]:
+def read_unit(folder: Folder, unit: Unit, name: str, columns: Sequence[str]) -> tuple[list[pa.Table], int | None]:
     """A unit's part of one table, and how many replicates it covers."""
     if SUMMARIES.get(unit.kind) == name:
         path = folder.find(name, unit.key)

@@ -13,6 +13,10 @@ SUMMARIES = {"truth": "truth", "occupancy": "occupancy", "metric": "metrics"}
 PLUGIN_ROLES = ("scenario", "estimator", "test", "metric")
 
 
+def _keys(keys: Iterable[str]) -> tuple[str, ...]:
+    return tuple(keys)
+
+
 def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]
 
@@ -31,7 +35,7 @@ class Part:
     role: str
     name: str
     parameters: dict[str, Any]
-    changed: tuple[str, ...] = attrs.field(default=(), converter=tuple)
+    changed: tuple[str, ...] = attrs.field(default=(), converter=_keys)
     code: str = ""
     definition: dict[str, Any] = attrs.field(factory=dict)
 

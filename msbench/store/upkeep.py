@@ -41,9 +41,7 @@ def merge_stores(target: str | Path, sources: Iterable[str | Path]) -> Store:
                 wanted[key] = max(wanted.get(key, 0), folder.catalogue.wanted[key])
         for folder in folders:
             for run in folder.catalogue.runs:
-                units = [
-                    (unit, wanted[unit.key]) for unit, _ in run.wanted if unit.key in folder.catalogue.current
-                ]
+                units = [(unit, wanted[unit.key]) for unit, _ in run.wanted if unit.key in folder.catalogue.current]
                 if units:
                     sequence += 1
                     name = f"{sequence:05d}-{uuid.uuid4().hex[:8]}"
@@ -58,21 +56,15 @@ def merge_stores(target: str | Path, sources: Iterable[str | Path]) -> Store:
 def _refuse_mixed_code(folders: list[Folder]) -> None:
     seen: dict[str, tuple[str, Path]] = {}
     for folder in folders:
-        for part in {
-            part.id: part for unit in folder.catalogue.current.values() for part in unit.parts
-        }.values():
-            code, place = seen.setdefault(
-                digest([part.role, part.name, part.parameters]), (part.code, folder.root)
-            )
+        for part in {part.id: part for unit in folder.catalogue.current.values() for part in unit.parts}.values():
+            code, place = seen.setdefault(digest([part.role, part.name, part.parameters]), (part.code, folder.root))
             if code != part.code:
                 what = (
                     "numbers of replicates for a two-pass metric"
                     if part.role == "mean"
                     else f"code for the {part.role} {part.name}"
                 )
-                raise StoreError(
-                    f"{place} and {folder.root} were made with different {what}, and cannot be merged."
-                )
+                raise StoreError(f"{place} and {folder.root} were made with different {what}, and cannot be merged.")
 
 
 def _copy_if_longer(unit: Unit, source: Folder, writer: Writer) -> None:

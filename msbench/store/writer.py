@@ -40,9 +40,7 @@ def require_usable(root: Path) -> None:
         raise StoreError(f"{root} is a file. A store is a folder: choose another name.")
     names = set(os.listdir(root)) if root.exists() else set()
     if names - {SCRATCH, LOCK, ".DS_Store"} and not (root / MARKER).exists():
-        raise StoreError(
-            f"{root} holds other files and is not a msbench store. Choose a new or empty folder."
-        )
+        raise StoreError(f"{root} holds other files and is not a msbench store. Choose a new or empty folder.")
 
 
 class Writer(Folder):
@@ -81,9 +79,7 @@ class Writer(Folder):
             self.record(run)
             moved = self.arrange()
         stale = [unit for key, unit in before.items() if key in moved and key not in self.catalogue.current]
-        reasons = Counter(
-            self.catalogue.why_stale(unit) for unit in stale if unit.kind in ("cell", "test", "metric")
-        )
+        reasons = Counter(self.catalogue.why_stale(unit) for unit in stale if unit.kind in ("cell", "test", "metric"))
         if reasons:
             warn(
                 f"Earlier results in {self.root} no longer match ({'; '.join(list(reasons)[:3])}). They are kept "
@@ -132,9 +128,7 @@ class Writer(Folder):
             sums = np.empty(0) if moments is None else moments.sums.ravel()
             write_table(self.home("state", unit.key), self.root, pa.table({"sums": sums}), footer)
 
-    def write_summary(
-        self, unit: Unit, table: pa.Table, replicates: int, footer: Mapping[str, Any] = {}
-    ) -> None:
+    def write_summary(self, unit: Unit, table: pa.Table, replicates: int, footer: Mapping[str, Any] = {}) -> None:
         with self.locked():
             path = self.home(SUMMARIES[unit.kind], unit.key)
             write_table(path, self.root, table, {"replicates": replicates, **footer})

@@ -18,7 +18,7 @@ from msbench.core.jit import kernel
 from msbench.core.moments import Moments
 from msbench.core.results import TestResult
 from msbench.core.seeds import generator
-from msbench.store.tables import tabulate
+from msbench.store.tables import Axis, tabulate
 from msbench.store.units import Unit
 from msbench.store.writer import Contribution
 from msbench.study.plan import Cell
@@ -43,9 +43,7 @@ class Failures:
     rows: list[tuple[int, str | None, str, str]] = attrs.field(factory=list)
     calls: int = 0
 
-    def attempt(
-        self, replicate: int, state: str | None, function: Callable[..., Any], *arguments: Any
-    ) -> Any:
+    def attempt(self, replicate: int, state: str | None, function: Callable[..., Any], *arguments: Any) -> Any:
         self.calls += 1
         try:
             return function(*arguments)
@@ -60,11 +58,7 @@ class Failures:
     def contribution(self, unit: Unit, moments: Moments | None, tables: dict[str, Any]) -> Contribution:
         if self.rows:
             columns = dict(
-                zip(
-                    ("replicate", "from_state", "error", "traceback"),
-                    zip(*self.rows, strict=True),
-                    strict=True,
-                )
+                zip(("replicate", "from_state", "error", "traceback"), zip(*self.rows, strict=True), strict=True)
             )
             tables["failures"] = tabulate("failures", unit, [columns], {})
         return Contribution(moments, tables, self.calls, len(self.rows))
@@ -79,9 +73,7 @@ def estimate_batch(
     for row, (replicate, history) in enumerate(samples.items()):
         for place, origin in enumerate(origins):
             state = history.space.states[origin]
-            result = failures.attempt(
-                replicate, state, estimate, cell.estimator, history, start, origin, times
-            )
+            result = failures.attempt(replicate, state, estimate, cell.estimator, history, start, origin, times)
             probability[row, place] = np.nan if result is None else result.probability
             variance[row, place] = np.nan if result is None or result.variance is None else result.variance
             if limits is not None and result is not None:
@@ -91,13 +83,7 @@ def estimate_batch(
         return cell.inference.limits(probability, variance) if limits is None else (limits[0], limits[1])
 
     return Batch(
-        locked(probability),
-        locked(variance),
-        truth.probability,
-        times,
-        interval,
-        mean,
-        cell.inference._plain_z,
+        locked(probability), locked(variance), truth.probability, times, interval, mean, cell.inference._plain_z
     )
 
 
@@ -123,9 +109,7 @@ class CellWork:
                 raise PluginError(f"{self.cell.unit} returned an infinite probability; use NaN for none.")
         for unit, metric in self.metrics:
             values = call(metric, "measure", batch)
-            expect_shape(
-                metric, "a measure", values, batch.probability.shape, "replicates, origins, times, states"
-            )
+            expect_shape(metric, "a measure", values, batch.probability.shape, "replicates, origins, times, states")
             self._accumulate(unit, values)
 
     def _accumulate(self, unit: Unit, values: Floats) -> None:
@@ -138,7 +122,7 @@ class CellWork:
         results = {key: Contribution(moments) for key, moments in self._moments.items()}
         if self.own:
             unit, states = self.cell.unit, scenario.space.states
-            axes = [
+            axes: list[Axis] = [
                 {"replicate": replicates},
                 {"from_state": [states[h] for h in self.truth.origins]},
                 {"to_state": states},
@@ -183,7 +167,7 @@ class KeptWork:
     def finish(self, replicates: range, scenario: Scenario) -> Results:
         states = scenario.space.states
         origins = {"from_state": [states[h] for h in self.truth.origins]}
-        axes = [{"replicate": replicates}, origins, {"time": self.times}, {"to_state": states}]
+        axes: list[Axis] = [{"replicate": replicates}, origins, {"time": self.times}, {"to_state": states}]
         values = dict(zip(("estimate", "std_error", "lower", "upper"), np.hstack(self._values), strict=True))
         table = tabulate("estimates", self.unit, axes, values | {"truth": self.truth.probability})
         return {self.unit.key: Contribution(tables={"estimates": table})}
@@ -198,24 +182,17 @@ class TestWork:
 
     def add(self, samples: Samples) -> None:
         for replicate, history in samples.items():
-            results = self._failures.attempt(
-                replicate, None, run_test, self.test, history, self.unit.start_time
-            )
+            results = self._failures.attempt(replicate, None, run_test, self.test, history, self.unit.start_time)
             self._results.extend(results or [TestResult(reason="failed")] * len(history.space.transitions))
 
     def finish(self, replicates: range, scenario: Scenario) -> Results:
         origins, targets = zip(*scenario.space.transitions, strict=True)
         values = {
-            name: np.array([getattr(result, name) for result in self._results], kind).reshape(
-                len(replicates), -1
-            )
+            name: np.array([getattr(result, name) for result in self._results], kind).reshape(len(replicates), -1)
             for name, kind in (("statistic", float), ("p_value", float), ("reason", object))
         }
         table = tabulate(
-            "tests",
-            self.unit,
-            [{"replicate": replicates}, {"from_state": origins, "to_state": targets}],
-            values,
+            "tests", self.unit, [{"replicate": replicates}, {"from_state": origins, "to_state": targets}], values
         )
         return {self.unit.key: self._failures.contribution(self.unit, None, {"tests": table})}
 
@@ -258,8 +235,4 @@ class Block:
             samples = {number: draw_sample(self.scenario, self.name, self.seed, number) for number in numbers}
             for item in work:
                 item.add(samples)
-        return {
-            key: result
-            for item in work
-            for key, result in item.finish(self.replicates, self.scenario).items()
-        }
+        return {key: result for item in work for key, result in item.finish(self.replicates, self.scenario).items()}

@@ -72,9 +72,7 @@ class Job:
         if self.time_range is not None and len(self.time_range) != 2:
             raise ConfigError("time_range must be two times, such as [300,3000].")
         if self.target_mcse is not None and self.max_replicates < self.replicates:
-            raise ConfigError(
-                f"max_replicates ({self.max_replicates}) is below replicates ({self.replicates})."
-            )
+            raise ConfigError(f"max_replicates ({self.max_replicates}) is below replicates ({self.replicates}).")
 
 
 KEYS = tuple(field.name for field in attrs.fields(Job))
@@ -113,9 +111,7 @@ def load_study(study: Any, inside: tuple[str, ...] = ()) -> dict[str, Any]:
         content, folder, inside = read_yaml(path), path.parent, (*inside, str(path.resolve()))
     for key in ("scenario", "extends"):
         if content.get(key) is not None:
-            beside = [
-                str(folder / item) if is_yaml_path(item) else item for item in fields.as_tuple(content[key])
-            ]
+            beside = [str(folder / item) if is_yaml_path(item) else item for item in fields.as_tuple(content[key])]
             content[key] = beside if key == "scenario" else beside[0]
     parent = content.pop("extends", "quick")
     return combine({} if parent is None else load_study(parent, inside), content)

@@ -79,9 +79,7 @@ class _Walk:
         if value is None or isinstance(value, str | bytes | int | float | np.generic):
             yield repr(value)
         elif isinstance(value, np.ndarray):
-            yield (
-                repr(value.tolist()) if value.dtype.hasobject else hashlib.sha256(value.tobytes()).hexdigest()
-            )
+            yield (repr(value.tolist()) if value.dtype.hasobject else hashlib.sha256(value.tobytes()).hexdigest())
         elif isinstance(value, set | frozenset):
             yield from sorted("".join(self.describe(item)) for item in value)
         elif isinstance(value, list | tuple | Mapping):
@@ -98,12 +96,8 @@ class _Walk:
             yield from self.describe([value.func, value.args, value.keywords])
         elif isinstance(value, types.ModuleType | type | types.FunctionType):
             yield from self._definition(value)
-        elif isinstance(value, property | cached_property | staticmethod | classmethod) or hasattr(
-            value, "py_func"
-        ):
-            yield from self.describe(
-                [getattr(value, key, None) for key in ("fget", "func", "__func__", "py_func")]
-            )
+        elif isinstance(value, property | cached_property | staticmethod | classmethod) or hasattr(value, "py_func"):
+            yield from self.describe([getattr(value, key, None) for key in ("fget", "func", "__func__", "py_func")])
         elif attrs.has(type(value)) or _package(type(value)) is None or type(value).__module__ == "msbench":
             yield from self.plugin(value)
         else:
@@ -119,9 +113,7 @@ class _Walk:
             own.pop("_abc_impl", None)
             yield from self.describe([value.__bases__, own])
         elif isinstance(value, types.FunctionType) and "attrs generated" not in value.__code__.co_filename:
-            used = {
-                name: value.__globals__[name] for name in _names(value.__code__) if name in value.__globals__
-            }
+            used = {name: value.__globals__[name] for name in _names(value.__code__) if name in value.__globals__}
             closed = inspect.getclosurevars(value).nonlocals
             yield from self.describe([value.__code__, value.__defaults__, value.__kwdefaults__, used, closed])
 

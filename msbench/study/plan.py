@@ -90,9 +90,7 @@ def make_plan(jobs: list[Job], *, strict: bool = True) -> list[Group]:
 
 
 def choose(kind: str, items: tuple[Any, ...], overrides: Overrides) -> list[Chosen]:
-    return [
-        _choose_one(kind, name, plugin, overrides) for item in items for name, plugin in named(kind, item)
-    ]
+    return [_choose_one(kind, name, plugin, overrides) for item in items for name, plugin in named(kind, item)]
 
 
 def describe(kind: str, name: str, plugin: Any) -> Part:
@@ -112,9 +110,7 @@ def _choose_one(kind: str, name: str, default: Any, overrides: Overrides) -> Cho
         overrides.keys_for(kind, name),
     )
     changed = [
-        key
-        for key, value in parameters_of(plugin, f"{kind}.").items()
-        if before.get(key) != value or key in asked
+        key for key, value in parameters_of(plugin, f"{kind}.").items() if before.get(key) != value or key in asked
     ]
     return Chosen(plugin, attrs.evolve(part, changed=changed), fingerprint(plugin)[1])
 
@@ -129,14 +125,10 @@ def _new_group(job: Job, scenario: Chosen) -> Group:
     settings |= {"truth.method": job.truth, "truth.paths": job.truth_paths}
     for key, times in (("times", job.times), ("keep_times", job.keep_times), ("start_time", job.start_time)):
         if times and (times[-1] > horizon or (key == "start_time" and times[-1] == horizon)):
-            raise ConfigError(
-                f"{key} reaches {times[-1]:g}, but {scenario.part.name} ends at {horizon:g}. Set {key}."
-            )
+            raise ConfigError(f"{key} reaches {times[-1]:g}, but {scenario.part.name} ends at {horizon:g}. Set {key}.")
     space = scenario.plugin.space
     if grid.size * len(space) * len(space.transient) > MAX_VALUES_IN_CELL:
-        raise ConfigError(
-            f"origins × times × states must be at most {MAX_VALUES_IN_CELL:,}: use fewer times."
-        )
+        raise ConfigError(f"origins × times × states must be at most {MAX_VALUES_IN_CELL:,}: use fewer times.")
     parts = (scenario.part, Part("seed", "", {"seed": job.seed}), Part("grid", "", settings))
     group = Group(scenario.part.name, scenario.plugin, job, Unit("occupancy", parts), locked(grid))
     group.packages.update(scenario.packages)
@@ -154,9 +146,7 @@ def _fill(group: Group, job: Job, chosen: dict[str, list[Chosen]], inference: Ch
             group.tests[unit.key] = unit, test.plugin
         times = locked(group.grid[group.grid >= start])
         if not times.size:
-            raise ConfigError(
-                f"No output time lies at or after the start time {start:g}. Change times or start_time."
-            )
+            raise ConfigError(f"No output time lies at or after the start time {start:g}. Change times or start_time.")
         truth = Unit("truth", base, start)
         group.truths[truth.key] = truth, times
         for estimator in chosen["estimator"]:

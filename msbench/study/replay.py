@@ -38,9 +38,7 @@ def replay(
     return draw_sample(rebuild(part, given), part.name, units[0].parameters["seed"], replicate)
 
 
-def matching_units(
-    store: Store | str | Path, scenario: Any, parameters: Mapping[str, Any]
-) -> tuple[list[Unit], Any]:
+def matching_units(store: Store | str | Path, scenario: Any, parameters: Mapping[str, Any]) -> tuple[list[Unit], Any]:
     """The current units of one version of a scenario, and the scenario itself if more than a name was given."""
     current = list(Folder(store.path if isinstance(store, Store) else store).catalogue.current.values())
     names = list(dict.fromkeys(unit.labels["scenario"] for unit in current))
@@ -71,19 +69,13 @@ def rebuild(part: Part, given: Any = None) -> Any:
     """A plugin with the recorded parameters. Only installed plugins are loaded: a store holds no code."""
     for base in [given] if given is not None else _bases(part):
         try:
-            plugin = (
-                base
-                if describe(part.role, part.name, base).parameters == part.parameters
-                else _with(base, part)
-            )
+            plugin = base if describe(part.role, part.name, base).parameters == part.parameters else _with(base, part)
         except (MsbenchError, TypeError, ValueError):
             continue
         found = describe(part.role, part.name, plugin)
         if found.parameters == part.parameters:
             if found.code != part.code:
-                warn(
-                    f"The code of the {part.role} {part.name} has changed since the run, so results may differ."
-                )
+                warn(f"The code of the {part.role} {part.name} has changed since the run, so results may differ.")
             return plugin
     raise ConfigError(
         f"The {part.role} {part.name} is not installed as it was run. Give it to msbench.replay in Python."
@@ -120,10 +112,7 @@ def repeat_calls(
             if unit.kind == "test":
                 yield str(unit), _attempt(_p_values, rebuild(unit.part("test")), history, unit.start_time)
             elif unit.kind == "cell":
-                estimator, inference = (
-                    rebuild(unit.part("estimator")),
-                    _with(Inference(), unit.part("inference")),
-                )
+                estimator, inference = (rebuild(unit.part("estimator")), _with(Inference(), unit.part("inference")))
                 truth = Unit("truth", tuple(map(unit.part, ("scenario", "seed", "grid"))), unit.start_time)
                 table = read_table(folder.find("truth", truth.key))[0]
                 times = locked(np.unique(table["time"]))

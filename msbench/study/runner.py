@@ -4,7 +4,7 @@ import math
 import time
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, suppress
 from pathlib import Path
@@ -16,10 +16,10 @@ import joblib
 from msbench.core import fields, registry
 from msbench.core.errors import ConfigError, PluginError, StoreError, warn
 from msbench.core.parameters import plain
-from msbench.store.files import read_table
 from msbench.store.reader import Store
 from msbench.store.units import Unit
 from msbench.store.writer import Writer
+from msbench.study import failures
 from msbench.study.blocks import Block, Results
 from msbench.study.config import Job, make_jobs
 from msbench.study.fingerprints import versions
@@ -36,9 +36,7 @@ MAX_DEATHS = 3
 def _n_jobs(value: Any, name: str) -> int:
     number = fields.to_number(value, name)
     if number != int(number) or number == 0 or abs(number) > 1024:
-        raise ConfigError(
-            f"n_jobs must be a whole number from 1 to 1,024, or -1 for all cores, not {value!r}."
-        )
+        raise ConfigError(f"n_jobs must be a whole number from 1 to 1,024, or -1 for all cores, not {value!r}.")
     return joblib.effective_n_jobs(int(number))
 
 
@@ -108,15 +106,8 @@ class _Runner:
         self.began = time.monotonic()
         self.commits = 0
         self._prepare()
-        used = {
-            unit.labels[kind] for unit in self._units() for kind in registry.GROUPS if kind in unit.labels
-        }
-        entries = [
-            entry
-            for kind in registry.GROUPS
-            for name in used
-            for entry in registry.entries(kind).get(name, ())
-        ]
+        used = {unit.labels[kind] for unit in self._units() for kind in registry.GROUPS if kind in unit.labels}
+        entries = [entry for kind in registry.GROUPS for name in used for entry in registry.entries(kind).get(name, ())]
         details = {
             "command": execution.command,
             "config": [{key: value for key, value in plain(job).items() if key != "kind"} for job in jobs],
@@ -130,9 +121,7 @@ class _Runner:
 
     def _wanted(self) -> list[tuple[Unit, int]]:
         return [
-            (unit, 0 if unit.kind == "truth" else group.replicates)
-            for group in self.groups
-            for unit in group.units()
+            (unit, 0 if unit.kind == "truth" else group.replicates) for group in self.groups for unit in group.units()
         ]
 
     def _prepare(self) -> None:
@@ -140,9 +129,7 @@ class _Runner:
         self.writer.repair([cell.unit for group in self.groups for cell in group.cells.values()])
         raised = 0
         for group in self.groups:
-            done = max(
-                (self.writer.progress(cell.unit).replicates for cell in group.cells.values()), default=0
-            )
+            done = max((self.writer.progress(cell.unit).replicates for cell in group.cells.values()), default=0)
             if group.job.target_mcse is not None:
                 group.replicates = _checkpoint(group.job, done)
             elif done > group.replicates:
@@ -152,19 +139,7 @@ class _Runner:
         if raised:
             warn(f"The store already holds more replicates than asked for ({raised:,}); all are used.")
         if self.execution.retry_failed:
-            self._discard(lambda unit: self.writer.progress(unit).failed > 0)
-
-    def _discard(self, condemned: Callable[[Unit], bool]) -> None:
-        """Remove cells and tests, with all that was derived from them."""
-        gone = [
-            {part.id for part in unit.parts} | {unit.start_time}
-            for unit in self._units()
-            if unit.kind in ("cell", "test") and condemned(unit)
-        ]
-        known = self.writer.catalogue.units.values()
-        self.writer.discard(
-            {u.key for u in known if any(ids <= {u.start_time, *(p.id for p in u.parts)} for ids in gone)}
-        )
+            failures.discard_failed(self._units(), self.writer)
 
     def run(self) -> None:
         with ProgressBar(self.execution.progress) as self.bar:
@@ -184,11 +159,7 @@ class _Runner:
         deaths = 0
         while True:
             with self.writer.locked():
-                pairs = [
-                    (g, block)
-                    for g in self.groups
-                    for block in missing_blocks(g, self.truths[g], self.writer)
-                ]
+                pairs = [(g, block) for g in self.groups for block in missing_blocks(g, self.truths[g], self.writer)]
             if not pairs:
                 self._summarise(self.groups)
                 if not self._raise_targets():
@@ -224,7 +195,7 @@ class _Runner:
                     ready = queues[group].pop(0)
                     self._commit(group, blocks[ready], waiting.pop(ready), last=not queues[group])
                     if opening == {ready}:
-                        self._stop_if_hopeless()
+                        failures.stop_if_hopeless(self._units(), self.writer)
                     opening.discard(ready)
 
     def _commit(self, group: Group, block: Block, results: Results, last: bool) -> None:
@@ -242,29 +213,6 @@ class _Runner:
         for group in groups:
             write_summaries(group, self.truths[group], self.writer)
             self.summarised[group] = time.monotonic()
-
-    def _calls(self) -> dict[str, list[Unit]]:
-        """The cells of each estimator, and the units of each test."""
-        units = defaultdict(list)
-        for unit in self._units():
-            if unit.kind in ("cell", "test"):
-                role = "estimator" if unit.kind == "cell" else "test"
-                units[f"{role} {unit.labels[role]}"].append(unit)
-        return units
-
-    def _stop_if_hopeless(self) -> None:
-        for name, units in self._calls().items():
-            done = [self.writer.progress(unit) for unit in units]
-            if any(each.failed for each in done) and all(each.failed == each.calls for each in done):
-                path = next(path for unit in units for path in self.writer.block_files(unit, "failures"))
-                trace = read_table(path)[0]["traceback"][0].as_py().strip().splitlines()
-                self._discard(lambda unit, hopeless=units: unit in hopeless)  # type: ignore[misc]
-                place = next(
-                    (line.strip() for line in reversed(trace) if line.lstrip().startswith("File ")), ""
-                )
-                raise PluginError(
-                    f"The {name} failed on every sample, so the run was stopped.\n{place}\n{trace[-1]}"
-                )
 
     def _raise_targets(self) -> bool:
         raised = False
@@ -284,19 +232,10 @@ class _Runner:
         return raised
 
     def _report(self) -> None:
-        for name, units in self._calls().items():
-            done = [self.writer.progress(unit) for unit in units]
-            if failed := sum(each.failed for each in done):
-                warn(
-                    f"The {name} failed in {failed:,} of {sum(each.calls for each in done):,} calls, which count as "
-                    f"undefined. `msbench status {self.writer.root}` shows why."
-                )
+        failures.report(self._units(), self.writer)
         for group in self.groups:
             job = group.job
-            if (
-                job.target_mcse
-                and (mcse := largest_mcse(group, job.target_metric, self.writer)) > job.target_mcse
-            ):
+            if job.target_mcse and (mcse := largest_mcse(group, job.target_metric, self.writer)) > job.target_mcse:
                 warn(f"{group.name} stopped at max_replicates with an MCSE of {mcse:.2g}, above target_mcse.")
 
 

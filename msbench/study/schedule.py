@@ -59,9 +59,7 @@ def _cell_work(
             continue
         mean = None
         if metric.needs_mean:
-            mean = (
-                truth.probability + Moments(np.asarray(folder.progress(cell.unit, with_sums=True).sums)).mean
-            )
+            mean = truth.probability + Moments(np.asarray(folder.progress(cell.unit, with_sums=True).sums)).mean
         for span in spans(unit):
             item = work.setdefault(span, CellWork(cell, truth))
             item.metrics.append((unit, metric))

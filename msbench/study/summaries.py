@@ -1,5 +1,7 @@
 """The tables that follow from a group's accumulated state: truth, metrics and occupancy."""
 
+from typing import Any
+
 import numpy as np
 
 from msbench.core.arrays import Floats
@@ -29,24 +31,17 @@ def load_truths(group: Group, writer: Writer) -> dict[str, Truth]:
     """Each start time's truth by its unit's key, read from the store or else computed and stored."""
     truths = {key: _read_truth(group, unit, writer) for key, (unit, _) in group.truths.items()}
     needed = {
-        key: (float(unit.start_time or 0), times)
-        for key, (unit, times) in group.truths.items()
-        if not truths[key]
+        key: (float(unit.start_time or 0), times) for key, (unit, times) in group.truths.items() if not truths[key]
     }
     for cell in group.cells.values():
         needed |= {cell.truth.key + name: (cell.start, times) for name, (_, times) in cell.kept.items()}
     job = group.job
-    computed = true_values(
-        group.scenario, group.name, list(needed.values()), job.truth, job.truth_paths, job.seed
-    )
+    computed = true_values(group.scenario, group.name, list(needed.values()), job.truth, job.truth_paths, job.seed)
     for key, truth in zip(needed, computed, strict=True):
         truths[key] = truth
         if key in group.truths:
             unit, times = group.truths[key]
-            values = {
-                "probability": _curves(truth.probability),
-                "std_error": _curves(np.sqrt(truth.variance)),
-            }
+            values = {"probability": _curves(truth.probability), "std_error": _curves(np.sqrt(truth.variance))}
             table = tabulate("truth", unit, _axes(group, truth, times), values | {"method": truth.method})
             writer.write_summary(unit, table, 0)
             truths[key] = _read_truth(group, unit, writer)  # so that a resumed run has the very same numbers
@@ -73,7 +68,11 @@ def write_summaries(group: Group, truths: dict[str, Truth], writer: Writer) -> N
         done = writer.progress(group.occupancy, with_sums=True)
         if done.sums is not None and writer.summarised(group.occupancy) != done.replicates:
             moments = Moments(done.sums)
-            values = {"subjects": moments.mean.T, "mcse": moments.mean_mcse.T, "replicates": done.replicates}
+            values: dict[str, Any] = {
+                "subjects": moments.mean.T,
+                "mcse": moments.mean_mcse.T,
+                "replicates": done.replicates,
+            }
             axes: list[Axis] = [{"state": group.scenario.space.states}, {"time": group.grid}]
             table = tabulate("occupancy", group.occupancy, axes, values)
             writer.write_summary(group.occupancy, table, done.replicates)
@@ -95,9 +94,7 @@ def _write_metrics(group: Group, cell: Cell, truth: Truth, writer: Writer) -> No
         for what, array in (("a value", value), ("an MCSE", mcse)):
             expect_shape(metric, what, array, truth.probability.shape, "origins, times, states")
         values = {"value": _curves(value), "mcse": _curves(mcse), "n_valid": _curves(totals.measured.n)}
-        table = tabulate(
-            "metrics", unit, _axes(group, truth, cell.times), values | {"replicates": done.replicates}
-        )
+        table = tabulate("metrics", unit, _axes(group, truth, cell.times), values | {"replicates": done.replicates})
         writer.write_summary(unit, table, done.replicates)
 
 

@@ -76,9 +76,7 @@ def _simulated(
         if (sizes != sizes[:, :1]).any():
             raise ConfigError(f"Scenario {name} censors paths before its horizon although complete=True.")
         share = count[origins] / sizes
-        truths.append(
-            Truth(origins, share, share * (1 - share) / sizes, "simulated", sizes[:, 0, 0].astype(np.int64))
-        )
+        truths.append(Truth(origins, share, share * (1 - share) / sizes, "simulated", sizes[:, 0, 0].astype(np.int64)))
     return truths
 
 

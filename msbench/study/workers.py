@@ -109,9 +109,7 @@ def _run_block(number: int, packed: bytes, packages: Mapping[str, str], parent: 
         except ImportError as error:
             raise PluginError(f"{worker} lacks {name} ({error}). Install it there.") from None
         if package_code(name) != expected:
-            raise PluginError(
-                f"{worker} has another version of {name}. Install the same one, and restart it."
-            )
+            raise PluginError(f"{worker} has another version of {name}. Install the same one, and restart it.")
     block = cloudpickle.loads(packed)
     with threadpoolctl.threadpool_limits(1):
         return number, block.run()

@@ -4,12 +4,4 @@ from msbench.testing.framework import Check, CheckFailed
 from msbench.testing.strategies import histories, scenarios, state_spaces
 from msbench.testing.suite import checks_for, parametrize_with_checks
 
-__all__ = [
-    "Check",
-    "CheckFailed",
-    "checks_for",
-    "histories",
-    "parametrize_with_checks",
-    "scenarios",
-    "state_spaces",
-]
+__all__ = ["Check", "CheckFailed", "checks_for", "histories", "parametrize_with_checks", "scenarios", "state_spaces"]

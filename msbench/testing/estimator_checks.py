@@ -68,8 +68,7 @@ def avoids_unreachable_states(estimator: Estimator) -> None:
 
     def prove(history: EventHistory, start: float, origin: int, values: Floats) -> None:
         fw.require(
-            ~(values[0][:, ~history.space.reachable[origin]] > 1e-9),
-            f"an unreachable state has a share:\n{values[0]}",
+            ~(values[0][:, ~history.space.reachable[origin]] > 1e-9), f"an unreachable state has a share:\n{values[0]}"
         )
 
     _for_all(estimator, prove)
@@ -80,10 +79,7 @@ def variances_are_not_negative(estimator: Estimator) -> None:
     fw.only_if(estimator.has_variance, "it declares no variance")
 
     def prove(history: EventHistory, start: float, origin: int, values: Floats) -> None:
-        fw.require(
-            np.isnan(values[0]) | (np.isfinite(values[1]) & (values[1] >= 0)),
-            f"the variances are\n{values[1]}",
-        )
+        fw.require(np.isnan(values[0]) | (np.isfinite(values[1]) & (values[1] >= 0)), f"the variances are\n{values[1]}")
 
     _for_all(estimator, prove)
 
@@ -134,15 +130,11 @@ def ignores_other_output_times(estimator: Estimator) -> None:
 
 def _repeated(estimator: Estimator, n: int, count: int, **parts: Any) -> tuple[Floats, Floats]:
     """Errors and variances, one row a sample, from state 1 at time 1."""
-    suitable = [
-        scenario for scenario in fw.standard_scenarios(**parts) if not estimator.objection(scenario.space)
-    ]
+    suitable = [scenario for scenario in fw.standard_scenarios(**parts) if not estimator.objection(scenario.space)]
     fw.only_if(suitable, "it objects to the standard scenarios")
     offsets = np.array([1.0, 3.0])
     truth = np.asarray(suitable[0].true_probabilities(1.0, 1 + offsets))[0]
-    values = np.array(
-        [_values(estimator, history, 1.0, 0, offsets) for history in fw.samples(suitable[0], n, count)]
-    )
+    values = np.array([_values(estimator, history, 1.0, 0, offsets) for history in fw.samples(suitable[0], n, count)])
     fw.require(~np.isnan(values[:, 0]), f"it is undefined on an ordinary sample of {n} subjects")
     return values[:, 0] - truth, values[:, 1]
 
@@ -151,14 +143,12 @@ def _require_consistent(estimator: Estimator, **parts: Any) -> None:
     errors = _repeated(estimator, LARGE_SAMPLE, 40, **parts)[0]
     bias, spread = errors.mean(axis=0), errors.std(axis=0, ddof=1)
     fw.require(
-        spread < 3 / np.sqrt(LARGE_SAMPLE),
-        f"with {LARGE_SAMPLE} subjects its spread is still {spread.max():.3f}",
+        spread < 3 / np.sqrt(LARGE_SAMPLE), f"with {LARGE_SAMPLE} subjects its spread is still {spread.max():.3f}"
     )
     # A consistent estimator may keep a bias that is small beside its own spread.
     bound = spread * (fw.Z / np.sqrt(len(errors)) + 0.25) + 1e-9
     fw.require(
-        np.abs(bias) <= bound,
-        f"with {LARGE_SAMPLE} subjects its bias is\n{bias.round(4)}\nbeyond\n{bound.round(4)}",
+        np.abs(bias) <= bound, f"with {LARGE_SAMPLE} subjects its bias is\n{bias.round(4)}\nbeyond\n{bound.round(4)}"
     )
 
 

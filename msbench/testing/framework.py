@@ -54,9 +54,7 @@ def require(holds: Any, message: str) -> None:
 
 
 def require_close(found: Any, expected: Any, message: str) -> None:
-    if not np.allclose(
-        np.asarray(found, float), np.asarray(expected, float), rtol=1e-5, atol=1e-6, equal_nan=True
-    ):
+    if not np.allclose(np.asarray(found, float), np.asarray(expected, float), rtol=1e-5, atol=1e-6, equal_nan=True):
         raise CheckFailed(f"{message}:\n{np.round(found, 6)}\nagainst\n{np.round(expected, 6)}")
 
 
@@ -126,19 +124,15 @@ def standard_scenarios(**parts: Any) -> Iterator[ComposedScenario]:
         {"1": {"2": weibull, **death}, "2": {"3": weibull}},
         {"1": death},
     ):
-        yield ComposedScenario(
-            states=sorted({*intensities, "3"}),
-            intensities=intensities,
-            initial=dict.fromkeys(intensities, 1 / len(intensities)),
-            censoring={"kind": "exponential", "rate": 0.12},  # type: ignore[arg-type]
-            n=400,
-            horizon=8,
-            **parts,
-        )
+        model: dict[str, Any] = {
+            "states": sorted({*intensities, "3"}),
+            "intensities": intensities,
+            "initial": dict.fromkeys(intensities, 1 / len(intensities)),
+            "censoring": {"kind": "exponential", "rate": 0.12},
+        }
+        yield ComposedScenario(n=400, horizon=8, **model, **parts)
 
 
 def samples(scenario: Scenario, n: int, count: int, complete: bool = False) -> Iterator[EventHistory]:
     for number in range(count):
-        yield run_scenario(scenario, n, np.random.default_rng(number), complete).reseeded(
-            (number,), scenario.horizon
-        )
+        yield run_scenario(scenario, n, np.random.default_rng(number), complete).reseeded((number,), scenario.horizon)

@@ -54,9 +54,7 @@ def ignores_order_of_states(test: MarkovTest) -> None:
 
 def _rejections(test: MarkovTest, count: int, **parts: object) -> Floats:
     scenario = next(fw.standard_scenarios(**parts))
-    return np.mean(
-        [_values(test, history, 1.0)[1] < LEVEL for history in fw.samples(scenario, 400, count)], axis=0
-    )
+    return np.mean([_values(test, history, 1.0)[1] < LEVEL for history in fw.samples(scenario, 400, count)], axis=0)
 
 
 def keeps_its_level(test: MarkovTest) -> None:

@@ -17,9 +17,7 @@ SHAPE = (STUDIES, 2, 2)
 def _estimates() -> tuple[Floats, Floats]:
     rng, shape = np.random.default_rng(0), (REPLICATES, *SHAPE)
     undefined = np.where(rng.random((REPLICATES, STUDIES, 1, 1)) < 0.1, np.nan, 0)
-    return locked(rng.normal(0.51, 0.02, shape) + undefined), locked(
-        0.0003 * rng.chisquare(20, shape) / 20 + undefined
-    )
+    return locked(rng.normal(0.51, 0.02, shape) + undefined), locked(0.0003 * rng.chisquare(20, shape) / 20 + undefined)
 
 
 def _batch(part: slice = slice(None)) -> Batch:
@@ -42,10 +40,7 @@ def _summary(metric: Metric) -> tuple[Floats, Floats]:
     if type(metric).measure is not Metric.measure:
         expect_shape(metric, "a measure", measured, batch.error.shape, "replicates, origins, times, states")
     totals = Totals(
-        Moments.of(batch.error),
-        Moments.of(batch.error if measured is None else measured),
-        np.zeros(SHAPE),
-        REPLICATES,
+        Moments.of(batch.error), Moments.of(batch.error if measured is None else measured), np.zeros(SHAPE), REPLICATES
     )
     return call(metric, "summarise", totals)
 
@@ -75,14 +70,7 @@ def mcse_matches_spread(metric: Metric) -> None:
     value, mcse = _summary(metric)
     spread, reported = value.std(axis=0, ddof=1), np.sqrt((mcse**2).mean(axis=0))
     bound = fw.Z * spread / np.sqrt(2 * STUDIES) + 1e-12
-    fw.require(
-        np.abs(reported - spread) <= bound, f"it reports {reported.ravel()}, and varies by {spread.ravel()}"
-    )
+    fw.require(np.abs(reported - spread) <= bound, f"it reports {reported.ravel()}, and varies by {spread.ravel()}")
 
 
-CHECKS = (
-    returns_the_right_shapes,
-    copes_with_undefined_estimates,
-    measures_each_replicate_alone,
-    mcse_matches_spread,
-)
+CHECKS = (returns_the_right_shapes, copes_with_undefined_estimates, measures_each_replicate_alone, mcse_matches_spread)

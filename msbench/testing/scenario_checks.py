@@ -17,16 +17,12 @@ def _sample(scenario: Scenario, complete: bool = False) -> EventHistory:
 
 def _grids(scenario: Scenario) -> list[tuple[float, Floats]]:
     shares = np.array([0, 0.05, 0.2, 0.5, 1])
-    return [
-        (start, locked(start + shares * (scenario.horizon - start)))
-        for start in (0.0, 0.1 * scenario.horizon)
-    ]
+    return [(start, locked(start + shares * (scenario.horizon - start))) for start in (0.0, 0.1 * scenario.horizon)]
 
 
 def _exact(scenario: Scenario) -> list[Truth]:
     fw.only_if(
-        all(scenario.true_probabilities(*grid) is not None for grid in _grids(scenario)),
-        "it has no exact truth",
+        all(scenario.true_probabilities(*grid) is not None for grid in _grids(scenario)), "it has no exact truth"
     )
     return true_values(scenario, "check", _grids(scenario), "exact", 0, 0)
 
@@ -40,9 +36,7 @@ def samples_are_valid_paths(scenario: Scenario) -> None:
             history.origin[follows + 1] == history.target[follows],
             "a stay begins in another state than the last ended in",
         )
-        fw.require(
-            (history.entry >= 0) & (history.exit <= scenario.horizon), "a stay lies outside [0, horizon]"
-        )
+        fw.require((history.entry >= 0) & (history.exit <= scenario.horizon), "a stay lies outside [0, horizon]")
 
 
 def draws_only_from_rng(scenario: Scenario) -> None:
@@ -72,9 +66,7 @@ def truth_is_a_probability(scenario: Scenario) -> None:
     for truth in _exact(scenario):
         fw.require(np.abs(truth.probability - 0.5) <= 0.5 + 1e-9, "a true probability lies outside [0, 1]")
         fw.require_close(truth.probability.sum(axis=2), 1, "the rows sum to")
-        fw.require_close(
-            truth.probability[:, 0], np.eye(len(scenario.space))[truth.origins], "at the start time it is"
-        )
+        fw.require_close(truth.probability[:, 0], np.eye(len(scenario.space))[truth.origins], "at the start time it is")
 
 
 def agrees_with_its_truth(scenario: Scenario) -> None:
@@ -83,21 +75,17 @@ def agrees_with_its_truth(scenario: Scenario) -> None:
 
     exact = _exact(scenario)
     for (start, times), truth, drawn in zip(
-        _grids(scenario),
-        exact,
-        true_values(scenario, "check", _grids(scenario), "simulated", PATHS, 0),
-        strict=True,
+        _grids(scenario), exact, true_values(scenario, "check", _grids(scenario), "simulated", PATHS, 0), strict=True
     ):
-        fw.require(
-            np.isin(drawn.origins, truth.origins), f"an occupied state has no truth from time {start:g}"
-        )
+        fw.require(np.isin(drawn.origins, truth.origins), f"an occupied state has no truth from time {start:g}")
         expected = truth.probability[truth.origins.searchsorted(drawn.origins)].clip(0, 1)
         paths = np.asarray(drawn.paths)[:, None, None]
         count = np.rint(drawn.probability * paths)
         tail = np.minimum(bdtr(count, paths, expected), bdtrc(count - 1, paths, expected))
         fw.require(
             tail > ndtr(-fw.Z) / 10,
-            f"from time {start:g} to {times}, the paths give\n{drawn.probability.round(4)}\nand the truth is\n{expected.round(4)}",
+            f"from time {start:g} to {times}, the paths give\n{drawn.probability.round(4)}\n"
+            f"and the truth is\n{expected.round(4)}",
         )
 
 

@@ -44,9 +44,7 @@ def histories(
         end = 12 - draw(st.integers(0, 11 - time)) if censoring else 12
         while state in states.transient and time < end:
             exit = time + draw(st.integers(1, 5))
-            target = (
-                draw(st.sampled_from(states.targets[states.origins == state].tolist())) if exit <= end else -1
-            )
+            target = draw(st.sampled_from(states.targets[states.origins == state].tolist())) if exit <= end else -1
             stays.append((subject, state, target, time, min(exit, end)))
             state, time = target, exit
     return EventHistory(states, *np.array(stays).T)
@@ -58,9 +56,7 @@ def _intensities() -> st.SearchStrategy[dict[str, Any]]:
         st.fixed_dictionaries({"kind": st.just("exponential"), "rate": rate}),
         st.fixed_dictionaries({"kind": st.just("weibull"), "a": rate, "b": st.floats(0.5, 1.5)}),
         st.fixed_dictionaries({"kind": st.just("gompertz"), "a": rate, "b": st.sampled_from((-0.2, 0.1))}),
-        st.fixed_dictionaries(
-            {"kind": st.just("piecewise"), "breaks": st.just([3]), "rates": st.tuples(rate, rate)}
-        ),
+        st.fixed_dictionaries({"kind": st.just("piecewise"), "breaks": st.just([3]), "rates": st.tuples(rate, rate)}),
     )
 
 
@@ -73,9 +69,7 @@ def scenarios(draw: st.DrawFn, max_states: int = 4) -> ComposedScenario:
         intensities.setdefault(origin, {})[target] = draw(_intensities())
     first = [space.states[state] for state in space.transient[: draw(st.integers(1, 2))]]
     factors = st.builds(
-        lambda pair, factor: {pair[0]: {pair[1]: factor}},
-        st.sampled_from(space.transitions),
-        st.floats(0.2, 3),
+        lambda pair, factor: {pair[0]: {pair[1]: factor}}, st.sampled_from(space.transitions), st.floats(0.2, 3)
     )
     parts: dict[str, Any] = {
         "clock": st.sampled_from(("forward", "reset")),
@@ -92,6 +86,4 @@ def scenarios(draw: st.DrawFn, max_states: int = 4) -> ComposedScenario:
     }
     chosen = draw(st.fixed_dictionaries({}, optional=parts))
     initial = dict.fromkeys(first, 1 / len(first))
-    return ComposedScenario(
-        states=space.states, intensities=intensities, initial=initial, n=50, horizon=10, **chosen
-    )
+    return ComposedScenario(states=space.states, intensities=intensities, initial=initial, n=50, horizon=10, **chosen)

@@ -28,14 +28,12 @@ def checks_for(plugin: Any) -> list[Check]:
     if isinstance(plugin, str):
         kinds = [kind for kind in registry.GROUPS if plugin in registry.entries(kind)]
         if not kinds:
-            raise unknown(
-                "plugin", plugin, [name for kind in registry.GROUPS for name in registry.entries(kind)]
-            )
+            raise unknown("plugin", plugin, [name for kind in registry.GROUPS for name in registry.entries(kind)])
         return [check for kind in kinds for check in checks_for(registry.load_plugin(kind, plugin))]
     for kind, (_, interface) in registry.GROUPS.items():
         if isinstance(plugin, interface):
             functions = (*_CHECKS[kind], can_be_sent_to_workers)
-            return [Check(function.__name__, function.__doc__, function, plugin) for function in functions]
+            return [Check(function.__name__, function.__doc__ or "", function, plugin) for function in functions]
     raise ConfigError(f"{plugin!r} is not an instance of Scenario, Estimator, MarkovTest or Metric.")
 
 

@@ -1,5 +1,7 @@
 """One plugin of each of the other three kinds."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 from scipy.special import chdtrc
@@ -14,19 +16,20 @@ def five_states() -> ComposedScenario:
     def weibull(median: float, shape: float) -> dict[str, object]:
         return {"kind": "weibull", "a": np.log(2) / median**shape, "b": shape}
 
-    return ComposedScenario(
-        states=["remission", "mild", "severe", "transplant", "dead"],
-        intensities={
+    parts: dict[str, Any] = {
+        "states": ["remission", "mild", "severe", "transplant", "dead"],
+        "intensities": {
             "remission": {"mild": weibull(700, 0.8), "dead": weibull(6000, 1.1)},
             "mild": {"remission": weibull(500, 0.9), "severe": weibull(700, 1), "dead": weibull(4000, 1)},
             "severe": {"mild": weibull(600, 0.9), "transplant": weibull(1800, 1.2), "dead": weibull(1000, 1)},
         },
-        frailty={"variance": 1, "transitions": ["remission>mild", "mild>severe"]},
-        initial={"remission": 0.4, "mild": 0.4, "severe": 0.2},
-        censoring={"kind": "exponential", "rate": 0.0003},
-        n=600,
-        horizon=4000,
-    )
+        "frailty": {"variance": 1, "transitions": ["remission>mild", "mild>severe"]},
+        "initial": {"remission": 0.4, "mild": 0.4, "severe": 0.2},
+        "censoring": {"kind": "exponential", "rate": 0.0003},
+        "n": 600,
+        "horizon": 4000,
+    }
+    return ComposedScenario(**parts)
 
 
 @attrs.frozen

@@ -11,9 +11,7 @@ class Titman(msbench.Estimator):
     handles_late_entry = True
     assumes_markov = False
 
-    def estimate(
-        self, history: msbench.EventHistory, start: float, origin: int, times: np.ndarray
-    ) -> msbench.Estimate:
+    def estimate(self, history: msbench.EventHistory, start: float, origin: int, times: np.ndarray) -> msbench.Estimate:
         from sksurv.nonparametric import kaplan_meier_estimator  # slow to import
 
         own = history.select(history.landmark(start, origin))

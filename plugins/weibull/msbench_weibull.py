@@ -62,9 +62,7 @@ class WeibullMarkov(msbench.Estimator):
     has_variance = True
     handles_late_entry = True
 
-    def estimate(
-        self, history: msbench.EventHistory, start: float, origin: int, times: np.ndarray
-    ) -> msbench.Estimate:
+    def estimate(self, history: msbench.EventHistory, start: float, origin: int, times: np.ndarray) -> msbench.Estimate:
         space, fits = history.space, history.shared("Weibull fits", lambda: _fit_all(history))
         scale, shape = np.array([fit.scale for fit in fits]), np.array([fit.shape for fit in fits])
         unit = np.eye(len(space))
@@ -82,9 +80,7 @@ class WeibullMarkov(msbench.Estimator):
 
         begin = np.vstack([unit[origin], np.zeros((2 * len(fits), len(space)))])
         clock = (np.append(start, times) / history.horizon) ** (1 / power)
-        solved, report = odeint(
-            slope, begin.ravel(), clock, rtol=1e-9, atol=1e-11, mxstep=20_000, full_output=True
-        )
+        solved, report = odeint(slope, begin.ravel(), clock, rtol=1e-9, atol=1e-11, mxstep=20_000, full_output=True)
         if clock[-1] > clock[0] and "successful" not in report["message"]:
             raise msbench.UndefinedEstimate("the forward equations could not be solved")
         solved = solved[1:].reshape(times.size, -1, len(space))

@@ -64,10 +64,7 @@ def one_block(**keys):
 
 
 def replicate():
-    scenario, files = (
-        msbench.load_plugin("scenario", "markov"),
-        [f"sample{number}.csv" for number in range(8)],
-    )
+    scenario, files = (msbench.load_plugin("scenario", "markov"), [f"sample{number}.csv" for number in range(8)])
     for number, file in enumerate(files):
         as_stays(draw_sample(scenario, "markov", 0, number)).to_csv(file, index=False)
     ours = one_block()
@@ -75,7 +72,8 @@ def replicate():
     ratios = [theirs / own for theirs, own in rounds]
     theirs, own = 1000 * np.median(rounds, axis=0)
     print(
-        f"R {theirs:.0f} ms, msbench {own:.2f} ms: {statistics.median(ratios):.0f} times ({min(ratios):.0f} to {max(ratios):.0f})"
+        f"R {theirs:.0f} ms, msbench {own:.2f} ms: "
+        f"{statistics.median(ratios):.0f} times ({min(ratios):.0f} to {max(ratios):.0f})"
     )
 
 
@@ -91,13 +89,7 @@ def overhead():
 
 def workers():
     def study(replicates, n_jobs):
-        words = [
-            "run",
-            "study=paper",
-            "scenario=markov,frailty_c",
-            f"replicates={replicates}",
-            f"n_jobs={n_jobs}",
-        ]
+        words = ["run", "study=paper", "scenario=markov,frailty_c", f"replicates={replicates}", f"n_jobs={n_jobs}"]
         seconds, memory, _ = measure(
             *MSBENCH, *words, f"store={tempfile.mkdtemp(dir='.')}", "report=false", patience=900
         )
@@ -106,7 +98,8 @@ def workers():
 
     small, large = ([study(replicates, n_jobs) for n_jobs in (1, 2)] for replicates in (1000, 10_000))
     print(
-        f"Two workers: {large[0] / large[1]:.2f} times in all, {(large[0] - small[0]) / (large[1] - small[1]):.2f} times without start-up"
+        f"Two workers: {large[0] / large[1]:.2f} times in all, "
+        f"{(large[0] - small[0]) / (large[1] - small[1]):.2f} times without start-up"
     )
 
 
@@ -119,9 +112,9 @@ def scaling():
             seconds, memory, _ = measure(*MSBENCH, "estimate", "data.csv", "--estimator", names, *asked)
             cells.append(f"{names} {seconds:.1f} s {memory:.0f} MB")
         history = msbench.read_history("data.csv")
-        for function, name in [
-            (msbench.estimate, name) for name in ("aj", "lmaj", "haj_cox", "haj_logrank")
-        ] + [(msbench.test_markov, name) for name in ("cox", "logrank")]:
+        for function, name in [(msbench.estimate, name) for name in ("aj", "lmaj", "haj_cox", "haj_logrank")] + [
+            (msbench.test_markov, name) for name in ("cox", "logrank")
+        ]:
             options = {"times": 750} if function is msbench.estimate else {}
             seconds = []
             for _ in range(3 if n < 10_000 else 1):
@@ -133,44 +126,31 @@ def scaling():
             seconds, memory, out = measure(*R, task, "data.csv")
             cells.append(
                 f"{task} "
-                + (
-                    f"{float(out):.2f} s {memory:.0f} MB"
-                    if seconds == seconds
-                    else f"stopped at {memory:.0f} MB"
-                )
+                + (f"{float(out):.2f} s {memory:.0f} MB" if seconds == seconds else f"stopped at {memory:.0f} MB")
             )
         print(f"{n:,}: {'; '.join(cells)}", flush=True)
 
 
 def states():
     rate = {"kind": "exponential", "rate": 0.3}
-    intensities = {
-        h: {h + 1: rate, (h - 1) % 19: rate} | ({19: rate} if h in (5, 12) else {}) for h in range(19)
-    }
+    intensities = {h: {h + 1: rate, (h - 1) % 19: rate} | ({19: rate} if h in (5, 12) else {}) for h in range(19)}
     scenario = ComposedScenario(
-        states=range(20),
-        intensities=intensities,
-        initial=dict.fromkeys(range(19), 1 / 19),
-        n=5000,
-        horizon=10,
+        states=range(20), intensities=intensities, initial=dict.fromkeys(range(19), 1 / 19), n=5000, horizon=10
     )
     as_stays(draw_sample(scenario, "ring", 0, 0)).to_csv("ring.csv", index=False)
     seconds, memory, _ = measure(*MSBENCH, "estimate", "ring.csv", "--start", "1", "--times", "5,9")
     print(
-        f"20 states, {len(scenario.space.transitions)} transitions, 5,000 subjects, four estimators: {seconds:.1f} s, {memory:.0f} MB"
+        f"20 states, {len(scenario.space.transitions)} transitions, 5,000 subjects, four estimators: "
+        f"{seconds:.1f} s, {memory:.0f} MB"
     )
 
 
 def startup():
     sample = as_stays(draw_sample(msbench.load_plugin("scenario", "markov"), "markov", 0, 0))
-    sample.assign(entry=np.ceil(sample["entry"]), exit=np.ceil(sample["exit"])).to_csv(
-        "days.csv", index=False
-    )
+    sample.assign(entry=np.ceil(sample["entry"]), exit=np.ceil(sample["exit"])).to_csv("days.csv", index=False)
     prothr = Path(__file__).resolve().parents[3] / "shared/reference/data/prothr.msdata.csv"
     for words in (["--help"], ["estimate", prothr if prothr.exists() else "days.csv"]):
-        print(
-            f"msbench {words[0]}: {statistics.median(measure(*MSBENCH, *words)[0] for _ in range(7)):.2f} s"
-        )
+        print(f"msbench {words[0]}: {statistics.median(measure(*MSBENCH, *words)[0] for _ in range(7)):.2f} s")
 
 
 if __name__ == "__main__":

@@ -51,11 +51,7 @@ def in_process(words, folder, **options):
 
 
 def ordered(frame):
-    keys = [
-        key
-        for key in frame.columns
-        if key not in ("value", "mcse", "ise", "p_value", "statistic", "subjects")
-    ]
+    keys = [key for key in frame.columns if key not in ("value", "mcse", "ise", "p_value", "statistic", "subjects")]
     return frame.sort_values(keys, ignore_index=True)
 
 

@@ -38,9 +38,7 @@ def pymsm(history):
 def visits(history):
     stays = history.to_frame()
     first = stays.groupby("id").head(1)[["id", "entry", "from"]].set_axis(["id", "time", "state"], axis=1)
-    later = pd.DataFrame(
-        {"id": stays["id"], "time": stays["exit"], "state": stays["to"].fillna(stays["from"])}
-    )
+    later = pd.DataFrame({"id": stays["id"], "time": stays["exit"], "state": stays["to"].fillna(stays["from"])})
     return pd.concat([first, later], ignore_index=True)
 
 

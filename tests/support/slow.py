@@ -18,9 +18,7 @@ def moves(history, transition, time):
 
 def state_at(history, time):
     states = np.full(history.n_subjects, -1)
-    for subject, origin, entry, exit in zip(
-        history.subject, history.origin, history.entry, history.exit, strict=True
-    ):
+    for subject, origin, entry, exit in zip(history.subject, history.origin, history.entry, history.exit, strict=True):
         if entry <= time < exit:
             states[subject] = origin
     return states
@@ -33,10 +31,7 @@ def product(history, start, origins, times, landmarked, weights=None):
     members = np.isin(state_at(history, start), origins) * weights
     p, v = np.eye(size)[origins[0]], np.zeros((size, size))
     if len(origins) > 1:
-        p = (
-            np.array([members[state_at(history, start) == state].sum() for state in range(size)])
-            / members.sum()
-        )
+        p = np.array([members[state_at(history, start) == state].sum() for state in range(size)]) / members.sum()
         v = (np.diag(p) - np.outer(p, p)) / members.sum()
     everyone, landmark = weights[history.subject], members[history.subject]
     path = [(start, p, v)]
@@ -47,14 +42,11 @@ def product(history, start, origins, times, landmarked, weights=None):
             y, y_landmark = (sample[at_risk(history, g, time)].sum() or 1 for sample in (everyone, landmark))
             w = np.array(landmarked, float)[out]
             whole, part = (
-                np.array([sample[moves(history, k, time)].sum() for k in out])
-                for sample in (everyone, landmark)
+                np.array([sample[moves(history, k, time)].sum() for k in out]) for sample in (everyone, landmark)
             )
             a = w * part / y_landmark + (1 - w) * whole / y
             a = a / a.sum() if a.sum() > 1 + 1e-12 else a
-            covariance = (np.diag(a) - np.outer(a, a)) * (
-                np.outer(w, w) / y_landmark + (1 - np.outer(w, w)) / y
-            )
+            covariance = (np.diag(a) - np.outer(a, a)) * (np.outer(w, w) / y_landmark + (1 - np.outer(w, w)) / y)
             directions = np.eye(size)[space.targets[out]] - np.eye(size)[g]
             increments[g] = a @ directions
             added += p[g] ** 2 * directions.T @ covariance @ directions
@@ -68,10 +60,7 @@ def product(history, start, origins, times, landmarked, weights=None):
 def cox_log_likelihood(history, start, transition, covariate, efron, beta):
     total = 0.0
     for time in set(history.exit[history.exit > start]):
-        dead, risk = (
-            moves(history, transition, time),
-            at_risk(history, history.space.origins[transition], time),
-        )
+        dead, risk = (moves(history, transition, time), at_risk(history, history.space.origins[transition], time))
         score = np.exp(beta * covariate)
         for tied in range(dead.sum()):
             total += beta * covariate[dead][tied] - np.log(
@@ -102,7 +91,5 @@ def log_rank_weight(history, grid_time, transition, all_events):
     if not all_events:
         later &= (history.origin == space.origins[transition]) & (history.target == space.targets[transition])
     total = max((states >= 0).sum(), 1)
-    sizes = [
-        (states == state).sum() for state in np.flatnonzero(space.reachable[:, space.origins[transition]])
-    ]
+    sizes = [(states == state).sum() for state in np.flatnonzero(space.reachable[:, space.origins[transition]])]
     return max(np.sqrt(later.sum() * size * (total - size)) / total for size in sizes)

@@ -22,20 +22,7 @@ def test_the_statistic_is_the_built_in_one_at_the_start_time():
 
 def test_all_three_in_one_study(tmp_path):
     hybrid = {"at_landmark": Hybrid("landmark_logrank")}
-    keys = {
-        "start_time": 300,
-        "times": [900],
-        "replicates": 20,
-        "n_jobs": 1,
-        "store": tmp_path,
-        "keep_times": [900],
-    }
-    store = msbench.run(
-        scenario="five_states", estimator=hybrid, test="landmark_logrank", metric="mae", **keys
-    )
-    kept = (
-        store.estimates()
-        .eval("error = abs(estimate - truth)")
-        .groupby(["from_state", "to_state"], sort=False)
-    )
+    keys = {"start_time": 300, "times": [900], "replicates": 20, "n_jobs": 1, "store": tmp_path, "keep_times": [900]}
+    store = msbench.run(scenario="five_states", estimator=hybrid, test="landmark_logrank", metric="mae", **keys)
+    kept = store.estimates().eval("error = abs(estimate - truth)").groupby(["from_state", "to_state"], sort=False)
     assert store.metrics()["value"].tolist() == pytest.approx(kept["error"].mean().tolist())

@@ -17,26 +17,12 @@ def test_two_states_agree_with_scipys_fit():
         [(i, "a", "b", 0, t) for i, t in enumerate(times)], msbench.StateSpace("ab", ["a>b"])
     )
     fitted = stats.weibull_min(*stats.weibull_min.fit(times, floc=0))
-    found = (
-        msbench.load_plugin("estimator", "weibull")
-        .estimate(history, 10, 0, np.array([40.0]))
-        .probability[0, 0]
-    )
+    found = msbench.load_plugin("estimator", "weibull").estimate(history, 10, 0, np.array([40.0])).probability[0, 0]
     assert found == pytest.approx(fitted.sf(40) / fitted.sf(10), abs=1e-5)
 
 
 def test_efficient_when_right_and_biased_when_not(tmp_path):
-    keys = {
-        "start_time": 245.57,
-        "times": [750, 1500],
-        "replicates": 50,
-        "n_jobs": 1,
-        "store": tmp_path,
-        "test": [],
-    }
+    keys = {"start_time": 245.57, "times": [750, 1500], "replicates": 50, "n_jobs": 1, "store": tmp_path, "test": []}
     store = msbench.run(scenario=["markov", "pathological"], estimator=["weibull", "lmaj"], **keys)
     table = msbench.report.league(store).query("verdict == 'worse'")
-    assert table[["scenario", "estimator"]].to_numpy().tolist() == [
-        ["markov", "lmaj"],
-        ["pathological", "weibull"],
-    ]
+    assert table[["scenario", "estimator"]].to_numpy().tolist() == [["markov", "lmaj"], ["pathological", "weibull"]]

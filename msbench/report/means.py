@@ -1,0 +1,32 @@
+"""Each metric's mean over time, for tables that compare many cells."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from msbench.core.arrays import Floats
+from msbench.report.results import Results
+from msbench.store.reader import Store
+
+_COLUMNS = ["scenario", "estimator", "start_time", "metric", "mean", "mcse_bound", "lowest", "highest"]
+
+
+def mean_of(values: Floats) -> float:
+    return float(np.nanmean(values)) if not np.isnan(values).all() else np.nan
+
+
+def metric_means(store: Store | str | Path) -> pd.DataFrame:
+    """Each metric's mean, lowest and highest value over all probabilities and output times of a cell.
+
+    `mcse_bound` is the mean of the MCSEs, which the MCSE of the mean cannot exceed.
+    """
+    results, rows = Results(store), []
+    for unit in results.units("metric"):
+        table = results.table(unit, "metrics", ["value", "mcse"])
+        if table is not None:
+            value, mcse = np.array(table["value"]), np.array(table["mcse"])
+            scenario, estimator, metric = (results.label(unit, what) for what in ("scenario", "estimator", "metric"))
+            extremes = np.fmin.reduce(value), np.fmax.reduce(value)
+            rows.append((scenario, estimator, unit.start_time, metric, mean_of(value), mean_of(mcse), *extremes))
+    return pd.DataFrame(rows, columns=_COLUMNS)
