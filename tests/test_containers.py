@@ -56,6 +56,7 @@ def test_text_however_it_was_saved(tmp_path, monkeypatch, how, fast):
         (b"", "no rows"),
         (LINES[0].encode(), "no rows"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "text"),
+        (TEXT.encode().replace("décès".encode(), "décédée".encode()) + b"3,a\xff,b,0,1", "stray byte in line 5"),
         (b"PAR1 cut short", "damaged"),
         (b"id;from;to;time\n1;a;b;1,234\n", "--decimal"),
         (b"id;from;to;time\n1;a;b;1.234\n2;a;b;17\n", "--decimal"),

@@ -149,6 +149,12 @@ def test_labels_and_ids_stay_as_they_are():
     assert (sorted(history.ids), history.space.states) == (sorted(ids), ("très malade", "=dead, really"))
 
 
+def test_respelled_labels_are_one_state():
+    with pytest.warns(msbench.MsbenchWarning, match=r"read 'Ill\.' as 'ill'"):
+        history = read(HEADER + "1,2,ill,0,1\n2,2.0,ill,0,1\n3,2e+00,Ill.,0,1\n")
+    assert history.space.states == ("2", "ill")
+
+
 def test_zero_is_never_guessed_silently():
     text = HEADER + "1,1,0,0,2\n2,1,2,0,3\n"
     with pytest.raises(msbench.DataError, match="--censored 0"):

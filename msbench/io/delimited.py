@@ -57,6 +57,10 @@ def _decode(content: bytes, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         if encoding or b"\0" in content:
             raise DataError(f"byte {error.start} is not {encoding or 'any'} text.") from None
+        lenient = content.decode("utf-8", "replace")
+        if len(content) - len(lenient) > 2 * lenient.count("\ufffd"):  # mostly sound characters of several bytes
+            line = content.count(b"\n", 0, error.start) + 1
+            raise DataError(f"it is UTF-8, except for a stray byte in line {line}.") from None
     encoding = _legacy_encoding(content[:_HEAD])
     warn(f"The file is not UTF-8, and was read as {encoding}. If labels look wrong, give --encoding.")
     try:

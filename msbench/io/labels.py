@@ -1,6 +1,7 @@
 """State labels: one spelling for each, and which of them means censoring."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -38,14 +39,18 @@ def read_labels(table: Table, columns: Sequence[str], options: Options) -> tuple
     return [np.array([merged.index(spelling[x]) for x in labels])[codes] for codes, labels in parts], merged
 
 
+def _bare(label: str) -> str:
+    return unicodedata.normalize("NFKC", label).casefold().rstrip(".,;") or label
+
+
 def _spellings(counts: Counter[str], declared: Sequence[str]) -> dict[str, str]:
     usual: dict[str, str] = {}
     for label in (*declared, *sorted(counts, key=lambda label: (-counts[label], label))):
-        usual.setdefault(label.casefold(), label)
-    spelling = {label: label if label in declared else usual[label.casefold()] for label in counts}
+        usual.setdefault(_bare(label), label)
+    spelling = {label: label if label in declared else usual[_bare(label)] for label in counts}
     joined = [f"'{label}' as '{to}'" for label, to in spelling.items() if label != to and counts[label]]
     if joined:
-        warn(f"Labels that differ only in letter case are one: read {', '.join(joined)}.")
+        warn(f"Labels that differ only in case, width or a final stop are one: read {', '.join(joined)}.")
     return spelling
 
 

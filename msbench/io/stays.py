@@ -72,7 +72,7 @@ def check_paths(stays: Stays, absorbing: list[int], faults: Faults) -> None:
         & (stays.origin != last_state)
         & ~absorbed
         & ~overlap,
-        "comes after absorption (--absorbing says which states are)": absorbed,
+        "comes after absorption, or after a mistyped state (see --absorbing)": absorbed,
     }.items():
         faults.add(what, where, stays.subject, stays.row)
 

@@ -14,7 +14,7 @@ from msbench.core.arrays import Array, Floats, Ints
 from msbench.core.errors import DataError
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "nat", "null", "."})
-_WHOLE = re.compile(r"(-?\d+)[.,]0+")
+_RESPELLED = re.compile(r"-?\d{1,9}([.,]0+|([.,]\d+)?[eE]\+?0?\d)", re.ASCII)
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[iI]nf(inity)?)$"
 _GROUPED = r"^[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+$"
 _TRUTH = {"1": 1, "true": 1, "t": 1, "yes": 1, "y": 1, "0": 0, "false": 0, "f": 0, "no": 0, "n": 0}
@@ -41,8 +41,9 @@ def coded(column: pd.Series) -> tuple[Ints, list[str]]:
 
 def label_of(text: str) -> str:
     """A state's label: one space between words, and no decimals that a spreadsheet added to a code."""
-    whole = _WHOLE.fullmatch(text)
-    return whole[1] if whole else "" if text.casefold() in MISSING else " ".join(text.split())
+    if _RESPELLED.fullmatch(text):
+        return to_text(float(text.replace(",", ".")))
+    return "" if text.casefold() in MISSING else " ".join(text.split())
 
 
 def indicator(column: pd.Series) -> Ints:
