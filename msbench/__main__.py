@@ -1,5 +1,5 @@
 import sys
 
-from msbench.cli.main import main
+from msbench.cli.main import program
 
-sys.exit(main())
+sys.exit(program())

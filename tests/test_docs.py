@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 import msbench
+
 from support import ROOT, in_process, reference
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -112,6 +112,26 @@ def test_a_band_is_wider_than_intervals_and_only_within_its_range(cli):
     assert ratio.drop(100).between(1.1, 2).all()
 
 
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--variance jackknife",
+        "--variance bootstrap --resamples 20 --retest false",
+        "--interval percentile --resamples 20",
+        "--interval loglog",
+        "--set estimator.level=0.999",
+        "--set estimator.level=0.999 --set test.include_start=true --set test.extra_times=101,110",
+        "--set estimator.level=0.5 --set estimator.adjust=holm",
+    ],
+)
+def test_each_option_changes_what_estimate_gives(cli, flags):
+    layouts.etm(sample()).to_csv("data.csv", index=False)
+    words = ["estimate", "data.csv", "--estimator", "haj_logrank", "--start", "100", "--times", "900", *flags.split()]
+    given, default = cli(*words), cli(*(words[:10] if words[10:] and "level" in flags else words[:8]))
+    assert given[0] == default[0] == 0
+    assert given[1] != default[1]
+
+
 def test_resampled_limits_reach_a_studys_metrics(run):
     parameters = {"inference.interval": "percentile", "inference.resamples": 20, "scenario.n": 100}
     store = run(estimator="lmaj", metric="interval_width", replicates=3, keep_times=[750, 1500], parameters=parameters)

@@ -201,3 +201,10 @@ def test_the_kept_store_of_format_1_opens_whole(tmp_path, cli):
     assert cli("report", store.path)[0] == 0
     (store.path / "msbench.json").write_text('{"format": 2}')
     assert "Upgrade msbench" in cli("report", store.path)[2]
+
+
+def test_a_lost_cell_gets_all_its_replicates_back(run):
+    store = run()
+    for path in (store.path / "state").iterdir():
+        path.write_bytes(b"")
+    assert set(run(replicates=10).metrics()["replicates"]) == {60}

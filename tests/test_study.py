@@ -92,6 +92,7 @@ def test_the_store_reads_without_msbench(run):
         ("inference.interval=logg", "loglog"),
         ("scenario=absent.yaml", "Cannot read absent.yaml"),
         ("seed", "key=value"),
+        ("estimator.level=range(0,1,0)", "estimator.level"),
     ],
 )
 def test_mistakes_are_refused_before_any_work(cli, tmp_path, word, message):

@@ -20,7 +20,8 @@ def _times(curve: Curve) -> Floats:
 
 def side_by_side(curves: list[Curve]) -> Chart:
     """One panel a probability. Colours tell estimators apart, or groups if there is but one estimator."""
-    palette = colours([curve.estimator for curve in curves])
+    names = list(dict.fromkeys(curve.estimator for curve in curves))
+    palette = colours(names)
     groups = list(dict.fromkeys(curve.group for curve in curves))
     by_group = len(palette) == 1 and len(groups) > 1
     panels: dict[str, list[Series]] = defaultdict(list)
@@ -32,10 +33,11 @@ def side_by_side(curves: list[Curve]) -> Chart:
             if by_group
             else (curve.estimator, palette[curve.estimator])
         )
+        dash = names.index(curve.estimator)  # a hybrid often lies exactly on another estimator
         for place in np.flatnonzero(space.reachable[np.atleast_1d(curve.origin)].any(axis=0)):
             title = f"{curve.from_state} at {curve.start_time:g} → {space.states[place]}"
             limits = values.lower[:, place], values.upper[:, place]
-            series = Series(label, times, values.estimate.probability[:, place], colour, *limits)
+            series = Series(label, times, values.estimate.probability[:, place], colour, limits[0], limits[1], dash)
             panels[f"{curve.group}: {title}" if curve.group and not by_group else title].append(series)
     columns = min(len(curves[0].history.space), 5)
     return Chart("step", "time", "probability", [Panel(*item) for item in panels.items()], columns=columns)

@@ -1,6 +1,7 @@
 """The entry point: parsing, and turning errors and warnings into short messages."""
 
 import argparse
+import gc
 import importlib
 import os
 import sys
@@ -70,6 +71,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
+
+
+def program() -> int:
+    """`main` as a process of its own. Collecting garbage while libraries load and unload is wasted time."""
+    gc.set_threshold(50_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def _dispatch(words: list[str]) -> int:

@@ -1,6 +1,7 @@
 """`key=value` arguments, in Hydra's grammar, as overrides of the config in `conf/`."""
 
 import re
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from hydra.errors import HydraException
 from msbench.core import registry
 from msbench.core.errors import ConfigError, unknown
 from msbench.core.yaml_files import packaged
-from msbench.study.config import AXES, KEYS, OWNERS, is_parameter
+from msbench.study.config import AXES, KEYS, MAX_JOBS, OWNERS, is_parameter
 
 EXECUTION = ("store", "n_jobs", "scheduler", "progress", "retry_failed", "report")
 _PATHS = ("store", "scheduler")
@@ -62,7 +63,10 @@ def values_of(override: Override) -> list[Any]:
     glob: Any = override.value()
     if hasattr(glob, "filter"):
         return list(glob.filter(options(override.key_or_group)))
-    return [_plain(value) for value in override.sweep_iterator()]
+    try:
+        return [_plain(value) for value in islice(override.sweep_iterator(), MAX_JOBS + 1)]
+    except (ValueError, HydraException) as error:
+        raise ConfigError(f"{override.key_or_group}: {error}.") from None
 
 
 def parse_values(words: list[str]) -> dict[str, Any]:

@@ -69,7 +69,8 @@ def main(arguments: argparse.Namespace) -> None:
         given |= {"batch": [execution.batch], "command": [execution.command.replace("${", "$ {")]}
         logs = for_hydra("hydra.sweep.dir", [str(execution.store.resolve() / "logs" / execution.batch[:8])])
         composing.launch([*(for_hydra(key, values) for key, values in given.items()), logs, *for_launcher])
-    else:
+    # A launcher's jobs each stop at a target_mcse of their own; here all estimators are brought to the same.
+    if not for_launcher or any(job.target_mcse for job in jobs):
         execute(jobs, groups, execution)
     _conclude(execution.store, with_report)
 

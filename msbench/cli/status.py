@@ -24,10 +24,9 @@ def main(arguments: argparse.Namespace) -> None:
         return
     keys = [key for key in status.columns[len(STATUS) : -5] if key == "seed" or key.startswith("scenario.")]
     work = status[status["kind"] != "truth"].assign(plugins=status["estimator"].fillna(status["test"]))
-    summary = work.groupby(["scenario", *keys, "status"], sort=False, dropna=False).agg(
+    summary = work.groupby(["scenario", *keys, "status", "wanted"], sort=False, dropna=False).agg(
         parts=("kind", "size"),
         done=("done", "min"),
-        wanted=("wanted", "max"),
         failed=("failed", "sum"),
         plugins=("plugins", lambda names: ",".join(names.dropna().unique())),
         detail=("detail", lambda details: "; ".join(filter(None, details.unique()[:3]))),

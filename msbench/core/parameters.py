@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from msbench.core.errors import ConfigError, MsbenchError, unknown
-from msbench.core.fields import to_number
+from msbench.core.fields import as_tuple, to_number
 from msbench.core.interfaces import MarkovTest
 
 
@@ -15,7 +15,9 @@ def fields_of(value: Any) -> dict[str, Any]:
     """An attrs instance's arguments, or any other object's attributes."""
     if attrs.has(type(value)):
         return {field.alias: getattr(value, field.name) for field in attrs.fields(type(value)) if field.init}
-    return dict(getattr(value, "__dict__", {}))
+    slots = [name for cls in type(value).__mro__ for name in as_tuple(vars(cls).get("__slots__", ()))]
+    named = {name: getattr(value, name) for name in slots if name[:2] != "__" and hasattr(value, name)}
+    return named | getattr(value, "__dict__", {})
 
 
 def plain(value: Any) -> Any:

@@ -37,6 +37,8 @@ def cautions(results: Results, league: pd.DataFrame) -> list[str]:
     starts = cells.groupby(["scenario", "estimator"])["start_time"].agg(frozenset).groupby("scenario").nunique()
     if (starts > 1).any():
         found.append("Estimators were run from different start times. The league table uses only those that all share.")
+    if (cells[cells["status"] == "complete"].groupby("scenario")["done"].nunique() > 1).any():
+        found.append("Some cells have more replicates than others. The league table uses only those that all share.")
     if stale := int((status["status"] == "stale").sum()):
         found.append(f"{stale} stale part(s) of earlier runs are kept in the store, and not shown.")
     return found

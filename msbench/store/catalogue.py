@@ -68,7 +68,8 @@ class Catalogue:
     """Which units a store's runs asked for.
 
     Within a scenario, the latest batch that used a part (an estimator, say, or the seed) decides which
-    versions of it are current. A unit with any other version is stale.
+    versions of it are current. A unit with any other version is stale. A change of code shows in no column, so
+    it makes the old code's results stale in every scenario.
     """
 
     def __init__(self, runs: list[Run]) -> None:
@@ -82,10 +83,15 @@ class Catalogue:
                 for part in unit.parts:
                     versions[_slot(unit, part)][run.batch][part.id] = part
         self._latest = {slot: batches[max(batches, key=last.__getitem__)] for slot, batches in versions.items()}
+        self._code = {part.look: part.code for run in runs for unit, _ in run.wanted for part in unit.parts}
         self.current = {key: unit for key, unit in self.units.items() if not self._outdated(unit)}
 
     def _outdated(self, unit: Unit) -> list[Part]:
-        return [part for part in unit.parts if part.id not in self._latest[_slot(unit, part)]]
+        return [
+            part
+            for part in unit.parts
+            if part.id not in self._latest[_slot(unit, part)] or part.code != self._code[part.look]
+        ]
 
     def why_stale(self, unit: Unit) -> str:
         reasons = []

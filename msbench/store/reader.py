@@ -119,13 +119,15 @@ class Store:
         units = _select(units, where, [*(c for c in STATUS if c in COLUMNS[name]), "seed", *keys])
         tables, sizes, short = [], [], 0
         for unit in units:
-            parts, done = read_unit(folder, unit, name, COLUMNS[name][:-1])
+            parts, done = read_unit(folder, unit, name, COLUMNS[name][:-2])
             short += done is None or done < folder.catalogue.wanted[unit.key]
             tables.extend(parts)
             sizes.append(sum(map(len, parts)))
         if short and name != "failures":
             warn(f"The {name} of {self.path} are partial: {short} of {len(units)} parts lack replicates.")
-        frame = pa.concat_tables(tables or [SCHEMAS[name].empty_table().drop_columns("parameters")]).to_pandas()
+        frame = pa.concat_tables(
+            tables or [SCHEMAS[name].empty_table().drop_columns(["parameters", "unit"])]
+        ).to_pandas()
         for key in keys:
             values = pd.Series([shown(unit.parameters.get(key)) for unit in units])
             frame[key] = values.take(np.repeat(np.arange(len(units)), sizes)).reset_index(drop=True)

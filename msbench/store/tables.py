@@ -12,7 +12,7 @@ from msbench.store.units import Unit
 
 _CELL = "scenario estimator start_time"
 COLUMNS = {
-    name: [*columns.split(), "seed", "parameters"]
+    name: [*columns.split(), "seed", "parameters", "unit"]
     for name, columns in {
         "metrics": f"{_CELL} from_state to_state time metric value mcse n_valid replicates",
         "ise": f"{_CELL} replicate from_state to_state ise",
@@ -23,7 +23,7 @@ COLUMNS = {
         "failures": "scenario estimator test start_time replicate from_state error traceback",
     }.items()
 }
-_TEXT = "scenario estimator test metric from_state to_state state method reason error traceback parameters"
+_TEXT = "scenario estimator test metric from_state to_state state method reason error traceback parameters unit"
 _TYPES = dict.fromkeys(_TEXT.split(), pa.string())
 _TYPES |= dict.fromkeys(("replicate", "replicates", "n_valid"), pa.int32()) | {"seed": pa.int64()}
 SCHEMAS = {
@@ -39,7 +39,11 @@ def tabulate(name: str, unit: Unit, axes: Sequence[Axis], values: Mapping[str, A
     shape = [len(next(iter(axis.values()))) for axis in axes]
     places = np.indices(shape, dtype=np.int32).reshape(len(shape), -1)
     schema, size = SCHEMAS[name], places.shape[1]
-    constants = unit.labels | {"seed": unit.parameters["seed"], "parameters": json.dumps(unit.changed)}
+    constants = unit.labels | {
+        "seed": unit.parameters["seed"],
+        "parameters": json.dumps(unit.changed),
+        "unit": unit.key,
+    }
     columns = {
         column: _repeated(labels, place, schema.field(column).type)
         for axis, place in zip(axes, places, strict=True)

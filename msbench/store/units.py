@@ -43,6 +43,11 @@ class Part:
     def id(self) -> str:
         return digest([self.role, self.name, self.parameters, self.code])
 
+    @cached_property
+    def look(self) -> str:
+        """The same for parts that no column of a table could tell apart."""
+        return digest([self.role, self.name, self.parameters])
+
 
 @attrs.frozen(eq=False)
 class Unit:

@@ -11,7 +11,7 @@ from msbench.core.errors import StoreError
 from msbench.store.files import read_table, replacing
 from msbench.store.folder import Folder, check_format
 from msbench.store.reader import Store
-from msbench.store.units import SUMMARIES, Unit, digest
+from msbench.store.units import SUMMARIES, Unit
 from msbench.store.writer import Writer
 
 
@@ -57,7 +57,7 @@ def _refuse_mixed_code(folders: list[Folder]) -> None:
     seen: dict[str, tuple[str, Path]] = {}
     for folder in folders:
         for part in {part.id: part for unit in folder.catalogue.current.values() for part in unit.parts}.values():
-            code, place = seen.setdefault(digest([part.role, part.name, part.parameters]), (part.code, folder.root))
+            code, place = seen.setdefault(part.look, (part.code, folder.root))
             if code != part.code:
                 what = (
                     "numbers of replicates for a two-pass metric"

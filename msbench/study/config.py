@@ -79,7 +79,7 @@ KEYS = tuple(field.name for field in attrs.fields(Job))
 
 
 def is_parameter(key: str) -> bool:
-    return "." in key and key.split(".")[0] in OWNERS
+    return isinstance(key, str) and "." in key and key.split(".")[0] in OWNERS
 
 
 def combine(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -109,6 +109,8 @@ def load_study(study: Any, inside: tuple[str, ...] = ()) -> dict[str, Any]:
         if str(path.resolve()) in inside:
             raise ConfigError(f"{path} extends itself.")
         content, folder, inside = read_yaml(path), path.parent, (*inside, str(path.resolve()))
+    if not isinstance(content.get("extends"), str | None):
+        raise ConfigError(f"extends must name one study, not {content['extends']!r}.")
     for key in ("scenario", "extends"):
         if content.get(key) is not None:
             beside = [str(folder / item) if is_yaml_path(item) else item for item in fields.as_tuple(content[key])]
@@ -123,6 +125,8 @@ def make_jobs(study: Any, changes: Mapping[str, Any]) -> list[Job]:
     for axis in AXES:  # cells are independent, so a swept axis is just a longer list
         if axis in sweep:
             keys[axis] = [item for value in sweep.pop(axis) for item in fields.as_tuple(value)]
+    for key in {"target_mcse", "target_metric", "max_replicates", "block_size"} & set(sweep):
+        raise ConfigError(f"{key} cannot be swept: its values would share one set of replicates.")
     if not 1 <= math.prod(map(len, sweep.values())) <= MAX_JOBS:
         raise ConfigError(f"A sweep must have 1 to {MAX_JOBS:,} combinations.")
     jobs = []

@@ -1,7 +1,7 @@
 """The plan: every unit that a study's jobs ask for, checked before any work is done."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import attrs
@@ -84,9 +84,20 @@ def make_plan(jobs: list[Job], *, strict: bool = True) -> list[Group]:
         for scenario in chosen["scenario"]:
             group = _new_group(job, scenario)
             _fill(groups.setdefault(group.occupancy.key, group), job, chosen, inference)
+    _refuse_namesakes(groups.values())
     if strict:
         require_used(all_overrides)
     return list(groups.values())
+
+
+def _refuse_namesakes(groups: Iterable[Group]) -> None:
+    codes: dict[str, str] = {}
+    for part in {part.id: part for group in groups for unit in group.units() for part in unit.parts}.values():
+        if codes.setdefault(part.look, part.code) != part.code:
+            raise ConfigError(
+                f"Two {part.role}s are called {part.name}, and no parameter tells them apart. "
+                "Name them in a mapping, as in {'first': ..., 'second': ...}."
+            )
 
 
 def choose(kind: str, items: tuple[Any, ...], overrides: Overrides) -> list[Chosen]:

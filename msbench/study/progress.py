@@ -28,7 +28,7 @@ class ProgressBar:
             speed_estimate_period=300,
         )
         self._task = self._bar.add_task("Starting", total=None)
-        self._done = self._total = 0
+        self._done = self._total = self._first = 0
         self._began = self._logged = time.monotonic()
 
     def __enter__(self) -> "ProgressBar":
@@ -47,16 +47,17 @@ class ProgressBar:
         """Set how many are still to come."""
         self._total = self._done + replicates
         self._bar.update(self._task, total=self._total, description="Replicates")
-        if not self._done:
-            self._began = time.monotonic()
         if self._logs:
             self._console.print(f"Running {replicates:,} replicates")
 
     def advance(self, replicates: int) -> None:
+        now = time.monotonic()
+        if not self._done:  # the first block waits for imports and compiling, and says nothing of the pace
+            self._began, self._logged, self._first = now, now, replicates
         self._done += replicates
         self._bar.update(self._task, completed=self._done)
-        now = time.monotonic()
         if self._logs and now - self._logged > LOG_SECONDS:
-            left = timedelta(seconds=round((now - self._began) * (self._total / self._done - 1)))
+            pace = (now - self._began) / (self._done - self._first)
+            left = timedelta(seconds=round(pace * (self._total - self._done)))
             self._console.print(f"{self._done:,} of {self._total:,} replicates, about {left} remaining")
             self._logged = now

@@ -1,12 +1,14 @@
 """Running a study: whatever the store lacks is computed, and committed block by block."""
 
 import math
+import sys
 import time
 import uuid
 from collections import defaultdict
 from collections.abc import Mapping
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,6 @@ from msbench.store.writer import Writer
 from msbench.study import failures
 from msbench.study.blocks import Block, Results
 from msbench.study.config import Job, make_jobs
-from msbench.study.fingerprints import versions
 from msbench.study.plan import Group, fix_replicates, make_plan
 from msbench.study.progress import ProgressBar
 from msbench.study.schedule import FIRST_ENDS, missing_blocks
@@ -31,6 +32,7 @@ from msbench.study.workers import WorkersKeepDying, run_blocks
 
 SUMMARY_SECONDS = 60
 MAX_DEATHS = 3
+_LIBRARIES = ("msbench", "numpy", "scipy", "numba", "pandas", "pyarrow", "joblib", "hydra-core", "scikit-survival")
 
 
 def _n_jobs(value: Any, name: str) -> int:
@@ -105,16 +107,16 @@ class _Runner:
         self.summarised: dict[Group, float] = {}
         self.began = time.monotonic()
         self.commits = 0
-        self._prepare()
+        checked = self._prepare()
         used = {unit.labels[kind] for unit in self._units() for kind in registry.GROUPS if kind in unit.labels}
         entries = [entry for kind in registry.GROUPS for name in used for entry in registry.entries(kind).get(name, ())]
         details = {
             "command": execution.command,
             "config": [{key: value for key, value in plain(job).items() if key != "kind"} for job in jobs],
-            "versions": versions(set(map(registry.distribution, entries))),
+            "versions": _versions(set(map(registry.distribution, entries))),
         }
         self.record = self.writer.register(self._wanted(), details, execution.batch)
-        self.writer.repair(self._units())
+        self.writer.repair([unit for unit in self._units() if unit.key not in checked])
 
     def _units(self) -> list[Unit]:
         return list({unit.key: unit for group in self.groups for unit in group.units()}.values())
@@ -124,12 +126,16 @@ class _Runner:
             (unit, 0 if unit.kind == "truth" else group.replicates) for group in self.groups for unit in group.units()
         ]
 
-    def _prepare(self) -> None:
-        """A scenario's cells keep in step, so that estimators are always compared on the same samples."""
-        self.writer.repair([cell.unit for group in self.groups for cell in group.cells.values()])
+    def _prepare(self) -> set[str]:
+        """A scenario's cells keep in step, so that estimators are always compared on the same samples.
+
+        Returns the keys of the units whose files it has checked.
+        """
+        own = {group: [unit for unit in group.units() if unit.kind in ("cell", "metric")] for group in self.groups}
+        self.writer.repair([unit for units in own.values() for unit in units])
         raised = 0
         for group in self.groups:
-            done = max((self.writer.progress(cell.unit).replicates for cell in group.cells.values()), default=0)
+            done = max(map(self._done, own[group]), default=0)
             if group.job.target_mcse is not None:
                 group.replicates = _checkpoint(group.job, done)
             elif done > group.replicates:
@@ -139,7 +145,13 @@ class _Runner:
         if raised:
             warn(f"The store already holds more replicates than asked for ({raised:,}); all are used.")
         if self.execution.retry_failed:
+            self.writer.repair([unit for unit in self._units() if unit.kind == "test"])
             failures.discard_failed(self._units(), self.writer)
+        return {unit.key for units in own.values() for unit in units}
+
+    def _done(self, unit: Unit) -> int:
+        """A metric's table still tells how many replicates there were if its cell has been lost."""
+        return (unit.kind == "metric" and self.writer.summarised(unit)) or self.writer.progress(unit).replicates
 
     def run(self) -> None:
         with ProgressBar(self.execution.progress) as self.bar:
@@ -237,6 +249,14 @@ class _Runner:
             job = group.job
             if job.target_mcse and (mcse := largest_mcse(group, job.target_metric, self.writer)) > job.target_mcse:
                 warn(f"{group.name} stopped at max_replicates with an MCSE of {mcse:.2g}, above target_mcse.")
+
+
+def _versions(distributions: set[str]) -> dict[str, str]:
+    found = {"python": sys.version.split()[0]}
+    for name in (*_LIBRARIES, *sorted(distributions)):
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
 
 
 def _checkpoint(job: Job, at_least: int) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 from msbench.core.arrays import Floats
 from msbench.core.batch import Totals
 from msbench.core.calls import call, expect_shape
+from msbench.core.errors import ConfigError
 from msbench.core.moments import Moments
 from msbench.store.files import read_table
 from msbench.store.tables import Axis, tabulate
@@ -99,8 +100,10 @@ def _write_metrics(group: Group, cell: Cell, truth: Truth, writer: Writer) -> No
 
 
 def largest_mcse(group: Group, metric: str, writer: Writer) -> float:
-    """Over all cells, transitions and times; infinite if there is none yet."""
+    """Over all cells, transitions and times."""
     units = [unit for cell in group.cells.values() for unit, _ in cell.metrics.values()]
     paths = [writer.find("metrics", unit.key) for unit in units if unit.labels["metric"] == metric]
     values = np.concatenate([np.array(read_table(path, ["mcse"])[0]["mcse"]) for path in paths])
-    return float(np.nanmax(values)) if not np.isnan(values).all() else np.inf
+    if np.isnan(values).all():
+        raise ConfigError(f"{metric} has no MCSE in {group.name}. Choose another target_metric, or more replicates.")
+    return float(np.nanmax(values))

@@ -1,5 +1,6 @@
 """Running blocks through joblib: on local processes, or on a Dask cluster."""
 
+import gc
 import importlib.util
 import os
 import socket
@@ -18,11 +19,13 @@ import threadpoolctl
 
 from msbench.core.errors import ConfigError, MsbenchError, PluginError
 from msbench.study.blocks import Block, Results, TestWork
-from msbench.study.fingerprints import package_code
+from msbench.study.fingerprints import code_of
 
 CONNECT_SECONDS = 30
 WAIT_FOR_WORKERS_SECONDS = 86_400
 LEAST_QUEUED = 256
+_loaded: dict[str, str] = {}
+_edits = [0]
 
 
 def run_blocks(
@@ -30,7 +33,7 @@ def run_blocks(
 ) -> Generator[tuple[int, Results], None, None]:
     """Each block's position and results, as they finish."""
     if scheduler is None and (n_jobs == 1 or len(blocks) == 1):
-        with threadpoolctl.threadpool_limits(1):
+        with _tuned():
             yield from ((number, block.run()) for number, block in enumerate(blocks))
         return
 
@@ -40,11 +43,23 @@ def run_blocks(
             for number, block in enumerate(some)
         )
 
-    with _backend(n_jobs, scheduler), warnings.catch_warnings():
+    with _backend(n_jobs, scheduler, packages), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=r".*tasks.*(cancelled|not used)")
         if scheduler is None:
             list(run(_rehearsal(blocks[0])))
         yield from run(blocks)
+
+
+@contextmanager
+def _tuned() -> Iterator[None]:
+    """One BLAS thread, whose sums do not vary; and few garbage collections, as samples hold no cycles."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(50_000)
+    try:
+        with threadpoolctl.threadpool_limits(1):
+            yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def _rehearsal(block: Block) -> list[Block]:
@@ -62,10 +77,14 @@ def _pack(block: Block) -> bytes:
 
 
 @contextmanager
-def _backend(n_jobs: int, scheduler: str | None) -> Iterator[None]:
+def _backend(n_jobs: int, scheduler: str | None, packages: Mapping[str, str]) -> Iterator[None]:
     with ExitStack() as stack:
         if scheduler is None:
-            stack.enter_context(joblib.parallel_config("loky", n_jobs=n_jobs, inner_max_num_threads=1))
+            # Idle workers hold the code from before an edit. joblib replaces them if any argument changes.
+            _edits[0] += any(_loaded.get(name, code) != code for name, code in packages.items())
+            _loaded.update(packages)
+            settings = {"inner_max_num_threads": 1, "idle_worker_timeout": 300 + _edits[0]}
+            stack.enter_context(joblib.parallel_config("loky", n_jobs=n_jobs, **settings))
         else:
             client = stack.enter_context(_connect(scheduler))
             stack.enter_context(joblib.parallel_config(_dask_backend(client), n_jobs=-1))
@@ -101,17 +120,17 @@ def _connect(scheduler: str) -> Any:
 
 def _run_block(number: int, packed: bytes, packages: Mapping[str, str], parent: int) -> tuple[int, Results]:
     _leave_with(parent)
+    worker = f"The worker on {socket.gethostname()} (process {os.getpid()})"
+    importlib.invalidate_caches()
     for name, expected in packages.items():
-        worker = f"The worker on {socket.gethostname()} (process {os.getpid()})"
         try:
-            importlib.invalidate_caches()
-            importlib.import_module(name)
-        except ImportError as error:
+            found = code_of(name)
+        except (ImportError, AttributeError) as error:
             raise PluginError(f"{worker} lacks {name} ({error}). Install it there.") from None
-        if package_code(name) != expected:
-            raise PluginError(f"{worker} has another version of {name}. Install the same one, and restart it.")
+        if found != expected:
+            raise PluginError(f"{worker} has another version of {name}. Install or reload the same one, and restart.")
     block = cloudpickle.loads(packed)
-    with threadpoolctl.threadpool_limits(1):
+    with _tuned():
         return number, block.run()
 
 
