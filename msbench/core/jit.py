@@ -21,6 +21,12 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
+def inlined(function: Function) -> Function:
+    """A helper that is called so often that counting references to its arrays would show."""
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "forceinline": True}
+    return cast(Function, numba.njit(**options)(function))
+
+
 def helper(function: Function) -> Function:
     """A kernel that only other kernels call. Without a way in from Python it compiles sooner."""
     options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}

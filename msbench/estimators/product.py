@@ -108,8 +108,7 @@ def _increments(
     for place in range(size):
         row = rows[place]
         share, landmark_risk = weight[transition[row]], max(landmark_at_risk[row], 1.0)
-        whole = events[row] / at_risk[row] if share < 1 else 0.0
-        part = landmark_events[row] / landmark_risk if share > 0 else 0.0
+        whole, part = events[row] / at_risk[row], landmark_events[row] / landmark_risk
         kept_time[place], rows[place] = time[row], transition[row]
         terms[0, place], terms[1, place] = share * part + (1 - share) * whole, share
         terms[2, place], terms[3, place] = at_risk[row], landmark_risk
@@ -131,7 +130,8 @@ def _propagate(
                 row, too_large = _tied_step(p, v, row, time, transition, terms, origins, targets)
                 scaled += too_large
                 continue
-            g, j, a = origins[transition[row]], targets[transition[row]], terms[0, row]
+            # Unsigned, so that numba does not test their sign.
+            g, j, a = np.uint64(origins[transition[row]]), np.uint64(targets[transition[row]]), terms[0, row]
             for i in range(p.size):
                 moved = a * v[i, g]
                 v[i, j] += moved

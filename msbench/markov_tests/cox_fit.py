@@ -123,8 +123,8 @@ def _score(
     score = information = 0.0
     for i in range(x.size):
         w = weights[i]
-        wx, wxx, dead = w * x[i], w * x[i] * x[i], np.float64(died[i])
-        top, bottom = high[i], low[i]
+        wx, wxx = w * x[i], w * x[i] * x[i]
+        top, bottom = np.uint64(high[i]), np.uint64(low[i])  # unsigned, so that numba does not test their sign
         change[top, 0] += w
         change[top, 1] += wx
         change[top, 2] += wxx
@@ -132,11 +132,12 @@ def _score(
         change[bottom, 0] -= w
         change[bottom, 1] -= wx
         change[bottom, 2] -= wxx
-        deaths[top, 0] += dead * w
-        deaths[top, 1] += dead * wx
-        deaths[top, 2] += dead * wxx
-        deaths[top, 3] += dead
-        score += dead * x[i]
+        if died[i]:
+            deaths[top, 0] += w
+            deaths[top, 1] += wx
+            deaths[top, 2] += wxx
+            deaths[top, 3] += 1
+            score += x[i]
     run0 = run1 = run2 = passed = 0.0
     for place in range(n_times, 0, -1):
         run0, run1, run2 = run0 + change[place, 0], run1 + change[place, 1], run2 + change[place, 2]

@@ -100,8 +100,11 @@ def _fill_words(words: Array, state: Array, counter: np.uint64) -> np.uint64:
 
 @helper
 def _poisson_multipliers(bits: Array, values: Array) -> None:
+    """Two loops, as one that stays in 16 bits handles twice as many numbers an instruction."""
     for i in range(values.size):
-        count = np.int16(-1)
+        count = np.int16(0)
         for step in _STEPS:
             count = np.int16(count + (bits[i] >= step))
-        values[i] = count
+        bits[i] = count
+    for i in range(values.size):
+        values[i] = np.float32(np.int32(bits[i])) - np.float32(1)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msbench.core.arrays import Bools, Floats, Ints
-from msbench.core.jit import helper, kernel
+from msbench.core.jit import inlined, kernel
 
 WEIBULL, GOMPERTZ, PIECEWISE = 0.0, 1.0, 2.0
 MAX_STAYS = 50_000_000
@@ -60,7 +60,7 @@ def simulate_paths(
     return whole, times, size
 
 
-@helper
+@inlined
 def _leave(
     model: Model, state: int, entered: float, end: float, frailty: float, marked: bool, rng: np.random.Generator
 ) -> tuple[float, int]:
@@ -85,7 +85,7 @@ def _leave(
     return end, -1
 
 
-@helper
+@inlined
 def _reaches(intensity: Floats, k: int, time: float, rise: float) -> float:
     """When transition k's cumulative intensity will have risen by `rise` from its value at `time`."""
     kind, a, b = intensity[k, 0], intensity[k, 1], intensity[k, 2]

@@ -135,19 +135,24 @@ class CellWork:
 @kernel
 def mean_over_time(error: Floats, times: Floats) -> Floats:
     """Shape (replicates, origins, states): the trapezoid rule's mean of the squared error."""
-    weight = np.ones(times.size)
-    for t in range(times.size if times.size > 1 else 0):
-        weight[t] = (times[min(t + 1, times.size - 1)] - times[max(t - 1, 0)]) / (2 * (times[-1] - times[0]))
     replicates, origins, _, states = error.shape
-    total = np.zeros((replicates, origins, states))
-    for r in range(replicates):
-        for h in range(origins):
+    weights = np.ones(times.size * states)
+    for t in range(times.size if times.size > 1 else 0):
+        width = times[min(t + 1, times.size - 1)] - times[max(t - 1, 0)]
+        for j in range(states):
+            weights[t * states + j] = width / (2 * (times[-1] - times[0]))
+    rows, total = error.reshape(replicates * origins, -1), np.zeros((replicates * origins, states))
+    partial = np.zeros(32 * states)  # many sums side by side, so that no addition waits for the last
+    for row in range(len(rows)):
+        for first in range(0, weights.size, partial.size):
+            values, weight = rows[row, first : first + partial.size], weights[first:]
+            for i in range(values.size):
+                partial[i] += weight[i] * values[i] * values[i]
+        for first in range(0, partial.size, states):
             for j in range(states):
-                value = 0.0
-                for t in range(times.size):
-                    value += weight[t] * error[r, h, t, j] * error[r, h, t, j]
-                total[r, h, j] = value
-    return total
+                total[row, j] += partial[first + j]
+                partial[first + j] = 0
+    return total.reshape(replicates, origins, states)
 
 
 @attrs.define(eq=False)
