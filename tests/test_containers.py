@@ -12,7 +12,7 @@ import rdata
 import msbench
 from msbench.io import containers, delimited
 
-from support import layouts, reference, stays_of
+from support import ROOT, layouts, reference, stays_of
 
 TEXT = "id,from,to,entry,exit\n1,sain,décès,0,1234.5\n2,sain,malade,0,2.25\n2,malade,cens,2.25,30\n"
 WANTED = [("1", "sain", "décès", 0, 1234.5), ("2", "malade", "-", 2.25, 30), ("2", "sain", "malade", 0, 2.25)]
@@ -131,3 +131,38 @@ def test_a_workbook_with_several_sheets(tmp_path):
     with pytest.raises(msbench.DataError, match=r"old, new\. Choose with --table"):
         msbench.read_history(tmp_path / "data.xlsx")
     assert msbench.read_history(tmp_path / "data.xlsx", table="new", time_origin="first").exit.tolist() == [60]
+
+
+def test_each_column_keeps_its_own_value_labels(tmp_path):
+    frame = pd.DataFrame({"id": [1, 2], "tstart": 0, "tstop": [1, 2], "istate": [1, 2], "event": [1, 2]})
+    labels = {"istate": {1: "well", 2: "ill"}, "event": {0: "censor", 1: "ill", 2: "dead"}}
+    pyreadstat.write_sav(frame, str(tmp_path / "data.sav"), variable_value_labels=labels)
+    assert stays_of(msbench.read_history(tmp_path / "data.sav")) == [
+        ("1", "well", "ill", 0, 1),
+        ("2", "ill", "dead", 0, 2),
+    ]
+
+
+@pytest.mark.parametrize("death", [0, 2])
+def test_value_labels_say_which_status_is_censoring(tmp_path, death):
+    labels = {"status": {1: "censored", death: "dead"}}
+    frame = pd.DataFrame({"time": [1, 2], "status": [1, death]})
+    pyreadstat.write_sav(frame, str(tmp_path / "data.sav"), variable_value_labels=labels)
+    assert stays_of(msbench.read_history(tmp_path / "data.sav")) == [("1", "1", "-", 0, 1), ("2", "1", "2", 0, 2)]
+
+
+def test_a_workspace_as_r_leaves_it():
+    """tests/data/workspace.R made the file."""
+    path = ROOT / "tests/data/workspace.RData"
+    with pytest.warns(msbench.MsbenchWarning, match="matrix or a list: outcome, notes"):
+        history = msbench.read_history(path, table="labelled")
+    assert stays_of(history) == [("1", "well", "dead", 0, 1), ("2", "well", "-", 0, 2)]
+    assert history.covariates["arm"].tolist() == ["drug", "placebo"]
+
+    wanted = [("1", "well", "ill", 0, 1), ("2", "well", "-", 0, 2)]
+    reordered = msbench.read_history(path, table="long", states=["ill", "well", "dead"])
+    assert (stays_of(reordered), reordered.space.states) == (wanted, ("ill", "well", "dead"))
+    renamed = msbench.read_history(path, table="long", states=["a", "b", "c"])
+    assert renamed.space.transitions == (("a", "b"), ("a", "c"), ("b", "c"))
+    with pytest.raises(msbench.DataError, match="list all these, or rename each"):
+        msbench.read_history(path, table="long", states=["ill", "fit", "dead"])

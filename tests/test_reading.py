@@ -212,3 +212,67 @@ def test_dates(origin, wanted):
 def test_too_many_states_means_a_wrong_column():
     with pytest.raises(msbench.DataError, match="at most 100 states"):
         msbench.read_history(pd.DataFrame({"id": 1, "time": range(500), "state": np.arange(500) / 7}))
+
+
+@pytest.mark.parametrize("name", ["state", "cstate", "from"])
+def test_a_column_of_origins_is_not_ignored(name):
+    text = f"id,tstart,tstop,event,{name}\n1,0,1,dead,ill\n2,0,2,censor,well\n"
+    with pytest.raises(msbench.DataError, match=f"would ignore {name}"):
+        read(text)
+    assert stays_of(read(text, columns={"from": name})) == [("1", "ill", "dead", 0, 1), ("2", "well", "-", 0, 2)]
+    with pytest.warns(msbench.MsbenchWarning, match="everyone starts in one state"):
+        read(text, layout="counting")
+
+
+@pytest.mark.parametrize("times", ["entry,exit", "note,time"])
+@pytest.mark.parametrize("target", ["b", "cens", "", "0"])
+def test_a_column_of_censoring_is_not_ignored(times, target):
+    text = f"id,from,to,{times},delta\n1,a,b,0,1,1\n2,a,{target},0,2,0\n"
+    with pytest.raises(msbench.DataError, match="would ignore delta"):
+        read(text)
+    history = read(text, columns={"status": "delta"})
+    assert (stays_of(history), history.space.states) == ([("1", "a", "b", 0, 1), ("2", "a", "-", 0, 2)], ("a", "b"))
+    with pytest.raises(msbench.DataError, match=r"censored, but the status is 1.*: row 3"):
+        read(text + "3,a,cens,0,2,1\n", columns={"status": "delta"})
+
+
+def test_the_first_level_of_a_factor_may_mean_censoring():
+    event = pd.Categorical(["none", "dead"], ["none", "dead"])
+    frame = pd.DataFrame({"id": [1, 2], "tstart": 0, "tstop": [1, 2], "event": event, "istate": "well"})
+    with pytest.raises(msbench.DataError, match="first level, none"):
+        msbench.read_history(frame)
+    with pytest.warns(msbench.MsbenchWarning, match="Nobody is censored"):
+        msbench.read_history(frame.astype({"event": str}))
+
+
+@pytest.mark.parametrize("ids", [True, False])
+def test_competing_risks(ids):
+    text = "id,time,status\n1,1,0\n2,2,1\n3,3,2\n".replace("id", "id" if ids else "age")
+    with pytest.raises(msbench.DataError, match="--columns to=status"):
+        read(text)
+    wanted = [("1", "(s0)", "-", 0, 1), ("2", "(s0)", "1", 0, 2), ("3", "(s0)", "2", 0, 3)]
+    assert stays_of(read(text, columns={"to": "status"})) == wanted
+
+
+@pytest.mark.parametrize("options", [{}, {"pairs": ["ostime:osstat", "reltime:relstat"], "absorbing": "dead"}])
+def test_death_comes_last_among_events_on_one_day(options):
+    states = ["well", "dead", "ill"] if options else ["well", "ill", "dead"]
+    with pytest.warns(msbench.MsbenchWarning, match="1 subject.*order relstat, osstat"):
+        history = read("ostime,osstat,reltime,relstat\n4,1,4,1\n9,0,2,1\n", states=states, **options)
+    assert stays_of(history) == [("1", "well", "dead", 0, 4), ("2", "ill", "-", 2, 9), ("2", "well", "ill", 0, 2)]
+
+
+def test_what_a_wide_table_leaves_open_is_said():
+    text = "ptime,pstat,futime,death\n2,1,5,1\n3,0,6,1\n"
+    with pytest.warns(msbench.MsbenchWarning, match="Not used as times: futime"):
+        read(text)
+    with pytest.warns(msbench.MsbenchWarning, match="1 subject.*before their follow-up ends, first at row 2"):
+        read(text, pairs=["ptime:pstat", "futime:death"])
+    assert read(text, columns={"time": "futime", "status": "death"}).exit.tolist() == [5, 6]
+    with pytest.raises(msbench.DataError, match="fits no layout"):
+        read(text, columns={"entry": "futime"})
+
+
+def test_codes_that_are_equal_as_numbers_stay_apart():
+    history = read("id,from,to,time,site,dose\n1,a,b,1,1.1,1\n2,a,b,2,1.10,1.0\n")
+    assert (history.covariates["site"].tolist(), history.covariates["dose"].tolist()) == (["1.1", "1.10"], [1, 1])

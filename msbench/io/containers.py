@@ -4,7 +4,6 @@ import bz2
 import gzip
 import io
 import lzma
-import warnings
 import zipfile
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -117,32 +116,10 @@ def _excel(content: bytes, options: Options, known: Collection[str]) -> Table:
 
 
 def _r(content: bytes, options: Options) -> Table:
-    import rdata
+    from msbench.io import r_files  # its library takes a while to import
 
-    models: dict[int, Any] = {}
-
-    def data_frame(columns: Any, attributes: Mapping[str, Any]) -> pd.DataFrame:
-        frame = rdata.conversion.dataframe_constructor(columns, attributes)
-        models[id(frame)] = attributes.get("trans")
-        return frame
-
-    def date(days: Any, _: Any) -> Any:
-        return pd.to_datetime(np.ma.filled(np.ma.asarray(days, float), np.nan), unit="D")
-
-    constructors = {**rdata.conversion.DEFAULT_CLASS_MAP, "data.frame": data_frame, "Date": date}
-    constructors["POSIXct"] = lambda seconds, _: pd.to_datetime(np.asarray(seconds), unit="s")
-    with warnings.catch_warnings(action="ignore"):  # about classes, such as msdata, that are plain data frames
-        parsed = rdata.parser.parse_data(content, extension=".rda" if content.startswith(b"RD") else ".rds")
-        found = rdata.conversion.convert(parsed, constructors, default_encoding=options.encoding or "utf-8")
-    objects = found if isinstance(found, dict) else {"data": found}
-    frames = {str(name): value for name, value in objects.items() if isinstance(value, pd.DataFrame)}
-    frame = _choose(frames, [], options, "data frame")
-    matrix: Any = models.get(id(frame))
-    if not hasattr(matrix, "coords") or not matrix.coords:
-        return make_table(frame)
-    states = tuple(map(str, matrix.coords[matrix.dims[0]].values))
-    allowed = np.nan_to_num(np.asarray(matrix.values, float)) > 0
-    return make_table(frame, states=states, transitions=tuple((states[h], states[j]) for h, j in np.argwhere(allowed)))
+    frame = _choose(r_files.data_frames(content), [], options, "data frame")
+    return r_files.to_table(frame, options.encoding or "utf-8")
 
 
 def _statistical(path: Path, kind: str, options: Options) -> Table:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -15,13 +15,13 @@ from msbench.io.table import Table
 from msbench.io.values import coded, label_of
 
 CENSORING_WORDS = ("cens", "censor", "censored", "censoring", "(censored)")
+_TRUTH = {"1": 1, "true": 1, "t": 1, "yes": 1, "y": 1, "0": 0, "false": 0, "f": 0, "no": 0, "n": 0}
 
 
 def read_labels(table: Table, columns: Sequence[str], options: Options) -> tuple[list[Ints], list[str]]:
     """Each column as positions in one list of labels, where a missing value is the empty label."""
-    names = {code: name for column in columns for code, name in table.value_labels.get(column, {}).items()}
     parts, counts = [], Counter[str]()
-    for column in columns:
+    for column, names in zip(columns, _value_labels(table, columns), strict=True):
         distinct = table.frame[column].head(100_000).astype(str).nunique()
         codes, texts = coded(table.frame[column]) if distinct <= 5 * MAX_STATES else (np.empty(0, int), [])
         # A code that the user calls censoring keeps its number, whatever its label.
@@ -37,6 +37,32 @@ def read_labels(table: Table, columns: Sequence[str], options: Options) -> tuple
     spelling = _spellings(counts, options.states or table.states or ())
     merged = list(dict.fromkeys(spelling.values()))
     return [np.array([merged.index(spelling[x]) for x in labels])[codes] for codes, labels in parts], merged
+
+
+def _value_labels(table: Table, columns: Sequence[str]) -> list[Mapping[str, str]]:
+    """Columns lend each other their labels, unless they name some code differently."""
+    own = [table.value_labels.get(column, {}) for column in columns]
+    pooled = {code: name for names in own for code, name in names.items()}
+    agree = all(pooled[code] == name for names in own for code, name in names.items())
+    return [pooled if agree else names for names in own]
+
+
+def event_indicator(table: Table, column: str) -> Ints:
+    """1 for an event, 0 for none, -1 for anything else. Of two values, one may be called censored."""
+    codes, texts = coded(table.frame[column])
+    names = table.value_labels.get(column, {})
+    labels = [label_of(names.get(text, text)) for text in texts]
+    censored = [label.casefold() in CENSORING_WORDS for label in labels]
+    others = {label.casefold() for label, word in zip(labels, censored, strict=True) if label and not word}
+    if any(censored) and len(others) <= 1 and not any(_TRUTH.get(label) == 0 for label in others):
+        return np.array([0 if word else 1 if label else -1 for label, word in zip(labels, censored, strict=True)])[
+            codes
+        ]
+    if names.get("1", "").casefold() in CENSORING_WORDS:
+        raise DataError(f"1 is labelled {names['1']} in column {column}, where 1 must mean an event and 0 none.")
+    if "1" in names:
+        warn(f"In column {column}, 1 ({names['1']}) was read as an event.")
+    return np.array([_TRUTH.get(label_of(text).casefold(), -1) for text in texts])[codes]
 
 
 def _bare(label: str) -> str:
@@ -70,6 +96,10 @@ def censoring_codes(layout: str, labels: list[str], origin: Ints, target: Ints, 
         if not chosen and "" in targets and layout != "visits":
             warn("Rows without a next state were read as censored.")
             chosen.add("")
+        if not chosen and layout == "counting":
+            warn(
+                f"Nobody is censored. If one of the events ({', '.join(sorted(targets))}) means that, give --censored."
+            )
     return [labels.index(label) for label in chosen]
 
 

@@ -4,15 +4,15 @@ import attrs
 import numpy as np
 
 from msbench.core.arrays import Bools, Floats, Ints
-from msbench.core.errors import warn
+from msbench.core.errors import DataError, warn
 from msbench.core.history import CENSORED
 from msbench.io.faults import Faults
-from msbench.io.labels import censoring_codes, read_labels
+from msbench.io.labels import CENSORING_WORDS, censoring_codes, event_indicator, read_labels
 from msbench.io.options import Options
 from msbench.io.stays import Stays, in_order
 from msbench.io.table import Table
 from msbench.io.times import join_ties, read_times
-from msbench.io.values import MISSING, coded, indicator
+from msbench.io.values import MISSING, coded, label_of
 
 INITIAL_STATE = "(s0)"  # survival's name for the state before any event
 
@@ -51,9 +51,9 @@ class Source:
         codes, texts = coded(self.table.frame[column])
         return np.array([text.casefold() not in MISSING for text in texts])[codes]
 
-    def status(self, column: str) -> Ints:
-        status = indicator(self.table.frame[column])
-        self.fault(f"{column} is not 0 or 1", status < 0)
+    def status(self, column: str, advice: str = "") -> Ints:
+        status = event_indicator(self.table, column)
+        self.fault(f"{column} is not 0 or 1{advice}", status < 0)
         return status
 
 
@@ -70,8 +70,8 @@ def one_row_a_move(source: Source) -> Parsed:
     """mstate and msset: a stay has a row for each transition that could have ended it."""
     (origin, target), labels = read_labels(source.table, [source.roles["from"], source.roles["to"]], source.options)
     source.require_label("from", origin, labels)
-    source.require_label("to", target, labels)
     status = source.status(source.roles["status"])
+    target = _without_censoring_codes(source, labels, origin, target, status)
     entry, exit = source.span()
     rows = Stays(source.subject, origin, target, entry, exit, source.table.rows)
     order = np.lexsort((rows.target, rows.origin, rows.exit, rows.entry, rows.subject))
@@ -86,7 +86,7 @@ def one_row_a_move(source: Source) -> Parsed:
     stays = rows.take(~same)
     stays.target[:] = CENSORED
     stays.target[number[happened]] = rows.target[happened]
-    pairs = np.unique(rows.origin * len(labels) + rows.target)
+    pairs = np.unique((rows.origin * len(labels) + rows.target)[rows.target != CENSORED])
     lacking = np.bincount(number) < np.bincount(pairs // len(labels), minlength=len(labels))[stays.origin]
     if lacking.any() and not source.faults.lines:
         warn(
@@ -96,16 +96,49 @@ def one_row_a_move(source: Source) -> Parsed:
     return Parsed(in_order(stays), labels, {divmod(int(pair), len(labels)) for pair in pairs})
 
 
+def _without_censoring_codes(source: Source, labels: list[str], origin: Ints, target: Ints, status: Ints) -> Ints:
+    """Beside a status of 0, the next state may be empty or a code for censoring, which is then no state."""
+    words = {label_of(code).casefold() for code in source.options.censored or CENSORING_WORDS} - {"none"}
+    codes = [code for code, label in enumerate(labels) if label.casefold() in words and code not in origin]
+    if "0" in labels and source.options.censored is None:
+        zero = labels.index("0")
+        if zero not in origin and zero in target and not (status[target == zero] == 1).any():
+            warn("A next state of 0, never with a status of 1, was read as censoring. --censored none keeps it.")
+            codes.append(zero)
+    no_state = np.isin(target, [*codes, labels.index("")])
+    source.fault(
+        f"{source.roles['to']} is missing or censored, but the status is 1 (see --censored)", no_state & (status == 1)
+    )
+    return np.where(no_state, CENSORED, target)
+
+
+def _stay_targets(source: Source, labels: list[str], origin: Ints, target: Ints) -> Ints:
+    if "status" in source.roles:
+        status = source.status(source.roles["status"])
+        return np.where(status == 1, _without_censoring_codes(source, labels, origin, target, status), CENSORED)
+    censoring = censoring_codes(source.layout, labels, origin, target, source.options)
+    column = source.table.frame[source.roles["to"]]
+    if source.layout == "counting" and not censoring and source.options.censored is None and column.dtype == "category":
+        raise DataError(
+            f"survival takes a factor's first level, {column.cat.categories[0]}, for censoring. "
+            "Confirm that with --censored, or give --censored none."
+        )
+    target = np.where(np.isin(target, censoring), CENSORED, target)
+    source.require_label("to", target, labels)
+    return target
+
+
 def one_row_a_stay(source: Source) -> Parsed:
     """etm, pymsm and survival's counting process."""
     roles = source.roles
     codes, labels = read_labels(source.table, [roles[role] for role in ("from", "to") if role in roles], source.options)
     if "from" not in roles:
+        warn(f"No column gives the state at entry, so everyone starts in one state, {INITIAL_STATE}.")
         labels.append(INITIAL_STATE)
+    if "id" not in roles:
+        warn("No column gives an id, so each row is one subject.")
     origin = codes[0] if "from" in roles else np.full(source.subject.size, len(labels) - 1)
-    censoring = censoring_codes(source.layout, labels, origin, codes[-1], source.options)
-    target = np.where(np.isin(codes[-1], censoring), CENSORED, codes[-1])
-    source.require_label("to", target, labels)
+    target = _stay_targets(source, labels, origin, codes[-1])
     if "from" in roles:
         source.require_label("from", origin, labels)
     entry, exit = source.times([roles["time"]]) * 2 if "time" in roles else source.span()

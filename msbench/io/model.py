@@ -4,12 +4,23 @@ import numpy as np
 
 from msbench.core.errors import DataError, unknown, warn
 from msbench.core.history import CENSORED
-from msbench.core.states import MAX_STATES, StateSpace
+from msbench.core.states import MAX_STATES, StateSpace, Transition
 from msbench.io.labels import natural_order
 from msbench.io.layouts import Parsed, Source
 from msbench.io.stays import Stays
 
 _DEATH = ("dead", "death", "died", "deceased")
+
+
+def _model_in_file(source: Source) -> tuple[tuple[str, ...] | None, tuple[Transition, ...] | None]:
+    """The names of the codes 1, 2, 3, ... and the transitions. The user's states reorder a file's, or rename them."""
+    own, given, transitions = source.table.states, source.options.states, source.table.transitions
+    if not own or not given or set(own) <= set(given):
+        return own or given, transitions
+    renamed = dict(zip(own, given, strict=False))
+    if len(given) < len(own) or any(name in own and name != old for old, name in renamed.items()):
+        raise DataError(f"its states are {', '.join(own)}. --states must list all these, or rename each in order.")
+    return given, tuple((renamed[origin], renamed[target]) for origin, target in transitions or ())
 
 
 class Model:
@@ -24,10 +35,11 @@ class Model:
         listed = [code for pair in parsed.possible or () for code in pair]
         used = {*np.unique(stays.origin).tolist(), *np.unique(stays.target).tolist(), *listed} - {CENSORED}
         self.used = {code for code in used if parsed.labels[code]}
-        self.declared = options.states or source.table.states
-        self.labels = self._named(parsed.labels)
+        names, in_file = _model_in_file(source)
+        self.declared = options.states or names
+        self.labels = self._named(parsed.labels, names)
         self.possible = parsed.possible
-        transitions = options.transitions or (None if options.states else source.table.transitions)
+        transitions = options.transitions or in_file
         if transitions:
             self.labels += sorted({state for pair in transitions for state in pair} - set(self.labels))
             self.possible = {(self.labels.index(origin), self.labels.index(target)) for origin, target in transitions}
@@ -40,9 +52,9 @@ class Model:
             raise DataError(f"it has {len(self.used)} states, and a model has at most {MAX_STATES}.")
         self.absorbing = self._absorbing(stays, source, bool(transitions))
 
-    def _named(self, labels: list[str]) -> list[str]:
+    def _named(self, labels: list[str], names: tuple[str, ...] | None) -> list[str]:
         """Declared states are either the labels themselves, or the names of the codes 1, 2, 3, ..."""
-        names, found = self.declared, {labels[code] for code in self.used}
+        found = {labels[code] for code in self.used}
         if not names or found <= set(names):
             return list(labels)
         numbered = {str(number + 1): name for number, name in enumerate(names)}

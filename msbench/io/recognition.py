@@ -20,7 +20,13 @@ _LAYOUTS = (
     ("etm", {"id": _ID, **_STATES, "time": "time"}),
     ("counting", {"id": _ID, "to": "event", "entry": "tstart", "exit": "tstop"}),
     ("visits", {"id": _ID, "time": "time date", "state": "state"}),
+    # A role without usual names must be named by the user.
+    ("etm", {"id": _ID, **_STATES, "time": "time", "status": ""}),
+    ("counting", {"id": _ID, "to": "", "time": "time"}),
+    ("counting", {"to": "", "time": "time"}),
 )
+_SIGNS_OF_CENSORING = {"status", "event", "cens", "censor", "censored", "delta"}
+_SIGNS_OF_ORIGIN = {"from", "fromstate", "state", "cstate", "istate"}
 _SIGNS_OF_STAYS = {"from", "to", "tstart", "tstop", "entry", "exit", "istate", "state", "trans"}
 
 
@@ -63,10 +69,14 @@ def recognise(columns: Sequence[str], options: Options) -> tuple[str, dict[str, 
         if not missing and set(named) <= set(roles):
             _refuse_leftovers(layout, found, free, options)
             return layout, {role: column for role, column in found.items() if column}
-        if missing:
+        if missing and all(roles.values()):
             nearest.append((2 * len(missing) - len(roles), f"For the {layout} layout it lacks: {', '.join(missing)}. "))
     stays = _SIGNS_OF_STAYS & set(map(normal, columns))
     if wanted == "wide" or (wanted == "auto" and not stays and wide_pairs(columns, options)):
+        if set(named) - {"id"} not in (set(), set() if options.pairs else {"time", "status"}):
+            raise DataError(
+                f"--columns names {', '.join(named)}, which fits no layout. For the wide one, give --pairs."
+            )
         column = named.get("id") or _first(free, _ID)
         return "wide", {"id": column} if column else {}
     raise DataError(
@@ -79,7 +89,8 @@ def _refuse_leftovers(layout: str, found: dict[str, str | None], free: list[str]
     """A table that lacks one column of a richer layout must not pass for a poorer one."""
     left = {normal(column) for column in free if column not in found.values()}
     signs = {"tstart", "tstop", "entry", "exit", "from", "to"} if "time" in found else set()
-    signs |= {"status"} if layout == "etm" and "time" in found else set()
+    signs |= _SIGNS_OF_CENSORING if layout == "etm" and "status" not in found else set()
+    signs |= _SIGNS_OF_ORIGIN if layout == "counting" and "from" not in found else set()
     signs |= {"trans"} if layout == "etm" and "entry" in found and normal(found["entry"]) == "tstart" else set()
     if options.layout == "auto" and left & signs:
         raise DataError(
@@ -96,6 +107,8 @@ def wide_pairs(columns: Sequence[str], options: Options) -> list[tuple[str, str]
     """Time and status columns with a common stem: prtime and prstat, time_1 and status_1, rec and rec.s."""
     if options.pairs:
         return [(require_column(columns, time), require_column(columns, status)) for time, status in options.pairs]
+    if {"time", "status"} <= set(options.columns):
+        return [(require_column(columns, options.columns["time"]), require_column(columns, options.columns["status"]))]
     pairs = []
     for status in columns:
         stem, found = re.subn(r"status|stat$|event$|^event|[._]s$", "", status.casefold(), count=1)

@@ -17,7 +17,6 @@ MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "nat", "null", "."}
 _RESPELLED = re.compile(r"-?\d{1,9}([.,]0+|([.,]\d+)?[eE]\+?0?\d)", re.ASCII)
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[iI]nf(inity)?)$"
 _GROUPED = r"^[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+$"
-_TRUTH = {"1": 1, "true": 1, "t": 1, "yes": 1, "y": 1, "0": 0, "false": 0, "f": 0, "no": 0, "n": 0}
 
 
 def to_text(value: Any) -> str:
@@ -44,12 +43,6 @@ def label_of(text: str) -> str:
     if _RESPELLED.fullmatch(text):
         return to_text(float(text.replace(",", ".")))
     return "" if text.casefold() in MISSING else " ".join(text.split())
-
-
-def indicator(column: pd.Series) -> Ints:
-    """1 or 0, and -1 for anything else."""
-    codes, texts = coded(column)
-    return np.array([_TRUTH.get(label_of(text).casefold(), -1) for text in texts])[codes]
 
 
 def as_text(column: pd.Series) -> pa.Array:
@@ -114,6 +107,8 @@ def covariate(column: pd.Series, subject: Ints, first_row: Ints) -> Array | None
     if (codes != codes[first_row][subject]).any():
         return None
     known = [text for text in texts if text.casefold() not in MISSING]
-    if all(re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][+-]?\d+)?", text) for text in known):
+    numeric = all(re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][+-]?\d+)?", text) for text in known)
+    # Codes such as 1.1 and 1.10 are two.
+    if numeric and len(set(map(float, known))) == len(set(map(label_of, known))):
         return np.array([np.nan if text.casefold() in MISSING else float(text) for text in texts])[codes[first_row]]
     return np.array(texts, dtype=object)[codes[first_row]]
