@@ -1,4 +1,4 @@
-"""Benchmarks: python tests/benchmarks/run.py [replicate] [overhead] [workers] [scaling] [states] [startup]
+"""Benchmarks: python tests/benchmarks/run.py [replicate] [overhead] [workers] [blocks] [scaling] [states] [startup]
 
 R needs the packages etm and survival. Things that are compared take turns, as machines change speed.
 """
@@ -12,6 +12,7 @@ import time
 import warnings
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import psutil
 import threadpoolctl
@@ -24,7 +25,7 @@ from msbench.study.blocks import draw_sample
 from msbench.study.config import make_jobs
 from msbench.study.plan import make_plan
 from msbench.study.schedule import missing_blocks
-from msbench.study.summaries import load_truths
+from msbench.study.summaries import load_truths, write_summaries
 
 MSBENCH = [sys.executable, "-m", "msbench"]
 R = ["Rscript", str(Path(__file__).with_name("baseline.R").resolve())]
@@ -103,6 +104,31 @@ def workers():
     )
 
 
+def blocks():
+    """What a full block costs a worker, the network and the one process that writes."""
+    (group,) = make_plan(make_jobs("paper", {"scenario": "markov", "replicates": 3000}))
+    writer = Writer(tempfile.mkdtemp(dir="."))
+    writer.register([(unit, group.replicates) for unit in group.units()], {}, "benchmark")
+    truths, units = load_truths(group, writer), {unit.key: unit for unit in group.units()}
+    for block in missing_blocks(group, truths, writer):
+        began = time.perf_counter()
+        results = block.run()
+        computed = time.perf_counter()
+        stored = sum(path.stat().st_size for path in writer.root.rglob("*.parquet"))
+        with writer.locked():
+            for key, contribution in results.items():
+                writer.commit(units[key], block.replicates.start, block.replicates.stop, contribution)
+        committed = time.perf_counter()
+    added = sum(path.stat().st_size for path in writer.root.rglob("*.parquet")) - stored
+    write_summaries(group, truths, writer)
+    print(
+        f"{len(block.replicates)} replicates: {computed - began:.2f} s to compute, {committed - computed:.3f} s to "
+        f"commit, {time.perf_counter() - committed:.3f} s for a scenario's tables; "
+        f"{len(cloudpickle.dumps(block)) / 1e6:.2f} MB out, {len(cloudpickle.dumps(results)) / 1e6:.2f} MB back, "
+        f"{added / 1e6:.2f} MB stored"
+    )
+
+
 def scaling():
     asked = ["--start", "245.57", "--times", "750,1500,3000", "--format", "csv"]
     for n in (488, 4880, 48_800, 488_000):
@@ -157,7 +183,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", msbench.MsbenchWarning)
     with tempfile.TemporaryDirectory() as folder, threadpoolctl.threadpool_limits(1):
         os.chdir(folder)
-        for benchmark in (replicate, overhead, workers, scaling, states, startup):
+        for benchmark in (replicate, overhead, workers, blocks, scaling, states, startup):
             if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 print(f"== {benchmark.__name__}", flush=True)
                 benchmark()
