@@ -4,6 +4,7 @@ R needs the packages etm and survival. Things that are compared take turns, as m
 """
 
 import os
+import resource
 import statistics
 import subprocess
 import sys
@@ -29,20 +30,25 @@ from msbench.study.summaries import load_truths, write_summaries
 
 MSBENCH = [sys.executable, "-m", "msbench"]
 R = ["Rscript", str(Path(__file__).with_name("baseline.R").resolve())]
-PATIENCE, MEMORY = 90, 4e9
+PATIENCE, MEMORY = 90, 6 * 10**9
+
+
+def cap_memory():
+    # R can fill a machine between two looks at its memory.
+    resource.setrlimit(resource.RLIMIT_DATA, (MEMORY, MEMORY))
 
 
 def measure(*words, patience=PATIENCE):
     """Seconds, the peak memory of the largest process in MB, and the output. Seconds are NaN past the limits."""
     began, peak = time.perf_counter(), 0
     with tempfile.TemporaryFile("w+") as out:
-        process = psutil.Popen(list(map(str, words)), stdout=out, stderr=subprocess.DEVNULL)
+        process = psutil.Popen(list(map(str, words)), stdout=out, stderr=subprocess.DEVNULL, preexec_fn=cap_memory)
         while process.poll() is None:
             try:
                 peak = max(peak, *(each.memory_info().rss for each in (process, *process.children())))
             except psutil.Error:
                 continue
-            if time.perf_counter() - began > patience or peak > MEMORY:
+            if time.perf_counter() - began > patience:
                 process.kill()
             time.sleep(min((time.perf_counter() - began) / 50, 0.2))
         out.seek(0)
