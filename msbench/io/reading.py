@@ -94,7 +94,8 @@ def _subjects(table: Table, column: str | None) -> tuple[Ints, list[str]]:
     if values.dtype.kind == "f" and (values.abs() >= 2 ** (np.finfo(str(values.dtype).lower()).nmant + 1)).any():
         raise DataError(f"its ids ({column}) are too long for the number type that holds them. Store them as text.")
     codes, texts = coded(values)
-    order = sorted(np.unique(codes).tolist(), key=lambda code: (len(texts[code]), texts[code]))
+    alphabetical = np.array(sorted(np.flatnonzero(np.bincount(codes)).tolist(), key=texts.__getitem__))
+    order = alphabetical[np.argsort(np.array(list(map(len, texts)))[alphabetical], kind="stable")].tolist()
     rank = np.empty(len(texts), dtype=np.int64)
     rank[order] = np.arange(len(order))
     return rank[codes], [texts[code] for code in order]

@@ -42,7 +42,9 @@ class Stays(NamedTuple):
 
 def in_order(stays: Stays) -> Stays:
     """By subject and time. Stays with the very same times are ordered so that each begins where the last ended."""
-    stays = stays.take(np.lexsort((stays.exit, stays.entry, stays.subject)))
+    step = np.diff(stays.subject)
+    if not ((step > 0) | ((step == 0) & (stays.entry[1:] > stays.entry[:-1]))).all():
+        stays = stays.take(np.lexsort((stays.exit, stays.entry, stays.subject)))
     tied = stays.follows & (stays.entry == np.roll(stays.entry, 1)) & (stays.exit == np.roll(stays.exit, 1))
     edges = np.flatnonzero(np.diff(tied, append=False, prepend=False)).reshape(-1, 2)
     order, follows, ends_in = np.arange(tied.size), stays.follows, stays.ends_in

@@ -89,4 +89,8 @@ def join_ties(columns: Sequence[Floats], tolerance: float) -> list[Floats]:
         return list(columns)
     warn(f"{near.sum():,} time(s) differ from another only by rounding, and are tied (--tie-tolerance 0 keeps them).")
     leaders = distinct[np.append(True, ~near)]
-    return [np.where(np.isfinite(x), leaders[np.searchsorted(leaders, x, side="right") - 1], x) for x in columns]
+    joined = [column.copy() for column in columns]
+    for times in joined:
+        moved = pd.Index(times).isin(distinct[1:][near])
+        times[moved] = leaders[np.searchsorted(leaders, times[moved]) - 1]
+    return joined

@@ -21,6 +21,8 @@ _GROUPED = r"^[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+$"
 
 def to_text(value: Any) -> str:
     """A cell as text, with 1.0 as "1"."""
+    if type(value) is str and value.isascii():
+        return value.strip()
     if isinstance(value, float | np.floating) and value.is_integer():
         return str(int(value))
     text = value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
