@@ -1,9 +1,12 @@
-"""Benchmarks: python tests/benchmarks/run.py [replicate] [overhead] [workers] [blocks] [scaling] [states] [startup]
+"""Benchmarks: python tests/benchmarks/run.py [replicate profile overhead workers blocks scaling states startup]
 
 R needs the packages etm and survival. Things that are compared take turns, as machines change speed.
 """
 
+import collections
+import cProfile
 import os
+import pstats
 import resource
 import statistics
 import subprocess
@@ -82,6 +85,23 @@ def replicate():
         f"R {theirs:.0f} ms, msbench {own:.2f} ms: "
         f"{statistics.median(ratios):.0f} times ({min(ratios):.0f} to {max(ratios):.0f})"
     )
+
+
+def profile():
+    profiler = cProfile.Profile()
+    profiler.runcall(one_block())
+    seconds = collections.Counter()
+    for (file, _, name), (*_, cumulative, _) in pstats.Stats(profiler).stats.items():
+        seconds[f"{Path(file).stem}.{name}"] += cumulative
+    for name in (
+        "logrank.test",
+        "multipliers.resample_scores",
+        "aalen_johansen.shared_product",
+        "cox.test",
+        "blocks.draw_sample",
+        "blocks._accumulate",
+    ):
+        print(f"{name}: {seconds[name] / seconds['blocks.run']:.0%}")
 
 
 def overhead():
@@ -189,7 +209,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", msbench.MsbenchWarning)
     with tempfile.TemporaryDirectory() as folder, threadpoolctl.threadpool_limits(1):
         os.chdir(folder)
-        for benchmark in (replicate, overhead, workers, blocks, scaling, states, startup):
+        for benchmark in (replicate, profile, overhead, workers, blocks, scaling, states, startup):
             if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
                 print(f"== {benchmark.__name__}", flush=True)
                 benchmark()
