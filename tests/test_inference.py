@@ -121,7 +121,6 @@ def test_a_band_is_wider_than_intervals_and_only_within_its_range(cli):
         "--interval loglog",
         "--set estimator.level=0.999",
         "--set estimator.level=0.999 --set test.include_start=true --set test.extra_times=101,110",
-        "--set estimator.level=0.5 --set estimator.adjust=holm",
     ],
 )
 def test_each_option_changes_what_estimate_gives(cli, flags):
@@ -130,6 +129,14 @@ def test_each_option_changes_what_estimate_gives(cli, flags):
     given, default = cli(*words), cli(*(words[:10] if words[10:] and "level" in flags else words[:8]))
     assert given[0] == default[0] == 0
     assert given[1] != default[1]
+
+
+def test_holms_adjustment_reaches_estimate(cli):
+    layouts.etm(sample()).to_csv("data.csv", index=False)
+    # Holm holds the third of four p-values to half the level.
+    level = 1.5 * sorted(msbench.test_markov("data.csv", "cox", 100).to_frame()["p_value"])[2]
+    words = ["estimate", "data.csv", "--estimator", "haj_cox", "--start", "100", "--set", f"estimator.level={level}"]
+    assert cli(*words)[1].count("True") >= 3 > cli(*words, "--set", "estimator.adjust=holm")[1].count("True")
 
 
 def test_resampled_limits_reach_a_studys_metrics(run):

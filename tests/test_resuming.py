@@ -1,6 +1,7 @@
 """Stores that grow, go stale, get damaged and are interrupted."""
 
 import errno
+import itertools
 import os
 import shutil
 import signal
@@ -11,8 +12,11 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import pytest
+from numba.core.serialize import _numba_unpickle
 
 import msbench
+from msbench.core.interrupts import interruptible
+from msbench.estimators import AalenJohansen
 from msbench.store import files
 from msbench.study import blocks
 
@@ -110,6 +114,43 @@ def test_a_run_that_is_killed_again_and_again_resumes(tmp_path, run, uninterrupt
             assert 0 < store.metrics()["replicates"].max() < 1200
         assert "Results are partial" in msbench.report.write_html(store).read_text()
     assert_same_results(run(**LONG), uninterrupted)
+
+
+@pytest.mark.parametrize("disguised", [True, False])
+def test_ctrl_c_that_a_kernel_or_a_plugin_catches_still_stops_the_run(run, tmp_path, monkeypatch, disguised):
+    calls, original = itertools.count(), AalenJohansen.estimate
+
+    def estimate(*arguments):
+        if next(calls) == 55:
+            try:
+                signal.raise_signal(signal.SIGINT)
+            except KeyboardInterrupt as error:
+                if disguised:
+                    raise SystemError("returned a result with an exception set") from error
+        return original(*arguments)
+
+    monkeypatch.setattr(AalenJohansen, "estimate", estimate)
+    with pytest.raises(KeyboardInterrupt):
+        run()
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert msbench.open_store(tmp_path / "store").failures().empty
+    assert_same_results(run(), run("calm"))
+
+
+def test_ctrl_c_waits_for_a_kernel_to_hand_over():
+    reached = []
+
+    def press_inside_a_kernel():
+        with interruptible():
+            exec("signal.raise_signal(signal.SIGINT)", {"signal": signal, "__name__": _numba_unpickle.__module__})
+            reached.append("the kernel's end")
+            for _ in range(3000):
+                time.sleep(0.01)
+            reached.append("the run's end")
+
+    with pytest.raises(KeyboardInterrupt):
+        press_inside_a_kernel()
+    assert reached == ["the kernel's end"]
 
 
 def test_two_runs_at_once_count_nothing_twice(tmp_path, uninterrupted):

@@ -12,6 +12,7 @@ from typing import Any
 
 import msbench
 from msbench.core.errors import MsbenchError, MsbenchWarning, unknown
+from msbench.core.interrupts import interruptible
 
 COMMANDS = (
     "run",
@@ -57,7 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         _show_warnings_once()
         try:
-            status = _dispatch(words)
+            with interruptible():
+                status = _dispatch(words)
             sys.stdout.flush()
             return status
         except (MsbenchError, MemoryError) as error:

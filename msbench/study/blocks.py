@@ -14,6 +14,7 @@ from msbench.core.counting import count_in_states
 from msbench.core.errors import PluginError, UndefinedEstimate
 from msbench.core.history import EventHistory
 from msbench.core.interfaces import MarkovTest, Metric, Scenario
+from msbench.core.interrupts import interruptible
 from msbench.core.jit import kernel
 from msbench.core.moments import Moments
 from msbench.core.results import TestResult
@@ -235,9 +236,11 @@ class Block:
         work = [attrs.evolve(item) for item in self.work]
         # Few enough samples to stay in the processor's cache, and enough to spread NumPy's overhead.
         step = min(max(SUBJECTS_AT_ONCE // self.scenario.n, 1), 16)
-        for first in range(0, len(self.replicates), step):
-            numbers = self.replicates[first : first + step]
-            samples = {number: draw_sample(self.scenario, self.name, self.seed, number) for number in numbers}
-            for item in work:
-                item.add(samples)
+        with interruptible() as stop_if_interrupted:
+            for first in range(0, len(self.replicates), step):
+                numbers = self.replicates[first : first + step]
+                samples = {number: draw_sample(self.scenario, self.name, self.seed, number) for number in numbers}
+                for item in work:
+                    item.add(samples)
+                    stop_if_interrupted()
         return {key: result for item in work for key, result in item.finish(self.replicates, self.scenario).items()}

@@ -17,6 +17,7 @@ import joblib
 
 from msbench.core import fields, registry
 from msbench.core.errors import ConfigError, PluginError, StoreError, warn
+from msbench.core.interrupts import interruptible
 from msbench.core.parameters import plain
 from msbench.store.reader import Store
 from msbench.store.units import Unit
@@ -154,7 +155,7 @@ class _Runner:
         return (unit.kind == "metric" and self.writer.summarised(unit)) or self.writer.progress(unit).replicates
 
     def run(self) -> None:
-        with ProgressBar(self.execution.progress) as self.bar:
+        with interruptible() as self.stop_if_interrupted, ProgressBar(self.execution.progress) as self.bar:
             self.truths = {}
             for group in self.groups:
                 self.bar.describe(f"True values of {group.name}")
@@ -199,6 +200,7 @@ class _Runner:
         execution = self.execution
         with closing(run_blocks(blocks, self.packages, execution.n_jobs, execution.scheduler)) as finished:
             for number, results in finished:
+                self.stop_if_interrupted()
                 self.bar.advance(len(blocks[number].replicates))
                 waiting[number] = results
                 group = pairs[number][0]
