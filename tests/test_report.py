@@ -110,5 +110,15 @@ def test_means_over_time(store):
     assert found[["mean", "lowest", "highest"]].tolist() == pytest.approx([wanted.mean(), wanted.min(), wanted.max()])
 
 
+def test_biases_do_not_cancel_and_simultaneous_coverage_is_of_the_whole_curve(run):
+    store = run(estimator="aj", metric=["bias", "simultaneous_coverage"], sweep={"scenario.n": [100, 200]})
+    rows = store.metrics(**{"scenario.n": 200})
+    bias = rows.query("metric == 'bias'")["value"].abs().mean()
+    whole = rows.query("metric == 'simultaneous_coverage' and time == time.max()")["value"].mean()
+    assert report.metric_means(store)["mean"][-2:].tolist() == pytest.approx([bias, whole])
+    for metric, wanted in (("bias", bias), ("simultaneous_coverage", whole)):
+        assert report.figure(store, "sweep", metric=metric).axes[0].lines[-1].get_ydata()[-1] == pytest.approx(wanted)
+
+
 def test_a_store_of_tests_alone(run, cli):
     assert cli("report", run(estimator=[], replicates=3).path)[0] == 0

@@ -9,7 +9,7 @@ import numpy as np
 from msbench.core.arrays import Floats
 from msbench.report.charts import Series, nth_colour
 from msbench.report.gallery import Gallery
-from msbench.report.means import mean_of
+from msbench.report.means import mean_of, to_average
 from msbench.report.results import Results
 from msbench.store.units import Unit
 
@@ -39,7 +39,10 @@ def _reference(unit: Unit) -> float | None:
 
 def metric_galleries(results: Results) -> list[Gallery]:
     curves = Gallery("metrics", "Metrics over time", "line", "Bands are 95% Monte Carlo intervals.")
-    caption = "Each metric's mean over time. Bands are 95% Monte Carlo bounds, and conservative."
+    caption = (
+        "Each metric's mean over time; simultaneous coverage is at the last time. "
+        "Bars are 95% Monte Carlo bounds, and conservative."
+    )
     sweep = Gallery("sweep", "Metrics against a swept parameter", "points", caption)
     points: dict[tuple[Any, ...], list[tuple[Any, float, float]]] = defaultdict(list)
     for unit in results.units("metric"):
@@ -50,6 +53,7 @@ def metric_galleries(results: Results) -> list[Gallery]:
             view = {"metric": metric, "transition": transition, "start_time": f"{unit.start_time:g}"}
             series = Series(estimator, time, value, results.colour(unit), value - Z * mcse, value + Z * mcse)
             curves.add(view, scenario, series, "time", f"{metric} of P({transition})", _reference(unit))
+            averaged, value, mcse = to_average(metric, time, value, mcse)
             everything.append((transition, value, mcse))
         if swept and everything:
             _, values, errors = zip(*everything, strict=True)
@@ -57,22 +61,17 @@ def metric_galleries(results: Results) -> list[Gallery]:
             for key, setting in swept.items():
                 labels = (results.label(unit, "scenario", key), results.label(unit, "estimator", key))
                 for transition, value, mcse in everything:
-                    where = (
-                        key,
-                        metric,
-                        transition,
-                        f"{unit.start_time:g}",
-                        *labels,
-                        results.colour(unit),
-                        _reference(unit),
-                    )
+                    look = (f"mean {averaged}", results.colour(unit), _reference(unit))
+                    where = (key, metric, transition, f"{unit.start_time:g}", *labels, *look)
                     points[where].append((setting, mean_of(value), mean_of(mcse)))
     _add_points(sweep, points)
     return [curves, sweep]
 
 
 def _add_points(gallery: Gallery, points: dict[tuple[Any, ...], list[tuple[Any, float, float]]]) -> None:
-    for (key, metric, transition, start, scenario, estimator, colour, reference), found in points.items():
+    # The parameter with the most values is shown first.
+    for where, found in sorted(points.items(), key=lambda item: -len(item[1])):
+        key, metric, transition, start, scenario, estimator, y_label, colour, reference = where
         numeric = all(isinstance(x, int | float) and not isinstance(x, bool) for x, _, _ in found)
         x, value, mcse = zip(*(sorted(found) if numeric else found), strict=True)
         y, width = np.array(value), Z * np.array(mcse)
@@ -80,7 +79,7 @@ def _add_points(gallery: Gallery, points: dict[tuple[Any, ...], list[tuple[Any, 
             estimator, np.array(x, float) if numeric else list(map(str, x)), y, colour, y - width, y + width
         )
         view = {"parameter": key, "metric": metric, "transition": transition, "start_time": start}
-        gallery.add(view, scenario, series, key, f"mean {metric}", reference)
+        gallery.add(view, scenario, series, key, y_label, reference)
 
 
 def truth_gallery(results: Results) -> list[Gallery]:

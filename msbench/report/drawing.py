@@ -80,7 +80,9 @@ def _draw_series(axes: Any, kind: str, series: Series, number: int, count: int) 
         places = np.arange(len(series.x)) - 0.4 + width * (number + 0.5)
         return axes.bar(places, series.y, width, color=series.colour, hatch="/" * 3 * series.dash, edgecolor="white")
     step = "post" if kind in ("step", "stack") else None
-    if series.low is not None:
+    if series.low is not None and kind == "points":
+        axes.vlines(series.x, series.low, series.high, color=series.colour, linewidth=0.7)
+    elif series.low is not None:
         alpha = 0.85 if kind == "stack" else 0.18
         band = axes.fill_between(
             series.x, series.low, series.high, step=step, color=series.colour, alpha=alpha, linewidth=0

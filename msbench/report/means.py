@@ -16,17 +16,27 @@ def mean_of(values: Floats) -> float:
     return float(np.nanmean(values)) if not np.isnan(values).all() else np.nan
 
 
+def to_average(metric: str, time: Floats, value: Floats, mcse: Floats) -> tuple[str, Floats, Floats]:
+    """A name, and the values and MCSEs whose mean sums up a metric."""
+    if metric == "bias":  # the biases from one origin sum to 0
+        return "absolute bias", np.abs(value), mcse
+    if metric == "simultaneous_coverage":  # only the last time speaks of the whole curve
+        return metric, value[time == time.max()], mcse[time == time.max()]
+    return metric, value, mcse
+
+
 def metric_means(store: Store | str | Path) -> pd.DataFrame:
     """Each metric's mean, lowest and highest value over all probabilities and output times of a cell.
 
+    Bias is taken without its sign, and simultaneous coverage at the last time.
     `mcse_bound` is the mean of the MCSEs, which the MCSE of the mean cannot exceed.
     """
     results, rows = Results(store), []
     for unit in results.units("metric"):
-        table = results.table(unit, "metrics", ["value", "mcse"])
+        table = results.table(unit, "metrics", ["time", "value", "mcse"])
         if table is not None:
-            value, mcse = np.array(table["value"]), np.array(table["mcse"])
             scenario, estimator, metric = (results.label(unit, what) for what in ("scenario", "estimator", "metric"))
+            metric, value, mcse = to_average(metric, *(np.array(table[name]) for name in ("time", "value", "mcse")))
             extremes = np.fmin.reduce(value), np.fmax.reduce(value)
             rows.append((scenario, estimator, unit.start_time, metric, mean_of(value), mean_of(mcse), *extremes))
     return pd.DataFrame(rows, columns=_COLUMNS)

@@ -1,7 +1,7 @@
 // Draws the report's charts. Labels only ever become text nodes.
 "use strict";
 const data = JSON.parse(document.getElementById("data").textContent);
-const BOX = { width: 300, height: 210, left: 56, right: 290, top: 8, bottom: 170 };
+const BOX = { width: 300, height: 210, left: 56, right: 285, top: 8, bottom: 170 };
 
 function html(parent, tag, text, className) {
   const node = parent.appendChild(document.createElement(tag));
@@ -58,10 +58,11 @@ function horizontalAxis(plot, all) {
   }
   const names = [...new Set(xs)], slot = (BOX.right - BOX.left) / names.length;
   const place = (x) => BOX.left + slot * (names.indexOf(x) + 0.5);
-  const tilt = names.some((name) => name.length * 5.6 > slot) ? -22 : 0;
+  const caption = (name) => (name.length > 18 ? `${name.slice(0, 17)}…` : name);
+  const tilt = names.some((name) => caption(name).length * 5.6 > slot) ? -22 : 0;
   for (const name of names) {
     const transform = `translate(${place(name)} ${BOX.bottom + 14}) rotate(${tilt})`;
-    svg(plot, "text", { transform, "text-anchor": "middle" }, name);
+    svg(svg(plot, "text", { transform, "text-anchor": "middle" }, caption(name)), "title", {}, name);
   }
   return { place, slot };
 }
@@ -77,7 +78,7 @@ function drawCurve(plot, series, across, up, marked) {
   const trace = (run, side) => run.map((p) => `${across(p.x).toFixed(1)},${up(p.y + side * p.half).toFixed(1)}`);
   for (const run of runs.filter((each) => each.length)) {
     const outline = trace(run, 1).concat(trace(run, -1).reverse()).join(" ");
-    if (series.half) svg(plot, "polygon", { points: outline, fill: series.colour, opacity: 0.18 });
+    if (series.half && !marked) svg(plot, "polygon", { points: outline, fill: series.colour, opacity: 0.18 });
     svg(svg(plot, "polyline", { points: trace(run, 0).join(" "), ...stroke(series) }), "title", {}, series.label);
     for (const p of marked || run.length <= 8 ? run : []) {
       const x = across(p.x);
@@ -129,6 +130,13 @@ function drawChart(view, chart, hidden, sameScale, redraw) {
     const bar = chart.kind === "bars" ? { "stroke-width": 9, "stroke-dasharray": "none", opacity: 1 / (1 + 0.7 * series.dash) } : {};
     svg(svg(item, "svg", { width: 28, height: 10 }), "line", { x1: 0, x2: 28, y1: 5, y2: 5, ...stroke(series), ...bar });
     item.append(label);
+  }
+  if (legend.children.length > 6) {
+    const labels = chart.panels.flatMap(([, all]) => all.map((s) => s.label));
+    html(legend, "button", hidden.size ? "show all" : "hide all").onclick = () => {
+      hidden.size ? hidden.clear() : labels.forEach((label) => hidden.add(label));
+      redraw();
+    };
   }
   const panels = chart.panels.map(([title, all]) => [title, all.filter((s) => !hidden.has(s.label))]);
   const common = sameScale && heights(chart, panels);
