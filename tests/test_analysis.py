@@ -184,3 +184,35 @@ def test_mistakes_get_a_short_message(cli, trial, words, message):
     status, out, err = cli(*words)
     assert (status, out) == (1, "")
     assert message in err
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        ("--quantity occupation --start 365", "do not change it"),
+        ("--quantity occupation --estimator lmaj", "do not change it"),
+        ("--quantity length-of-stay --interval logit", "no standard errors"),
+        ("--quantity intensity --estimator aj --plot", "The plot shows probabilities"),
+    ],
+)
+def test_a_flag_without_effect_is_named(cli, trial, flags, said):
+    trial.to_csv("trial.csv", index=False)
+    words = ["estimate", "trial.csv", "--times", "900", *flags.split()]
+    assert said in cli(*words)[2]
+    assert said not in cli(*words[:6])[2]
+
+
+def test_an_estimator_without_intensities_is_named(trial):
+    class Bare(msbench.Estimator):
+        def estimate(self, history, start, origin, times):
+            return msbench.Estimate(np.full((times.size, 3), 1 / 3))
+
+    with pytest.raises(msbench.ConfigError, match="Bare gives no intensities"):
+        msbench.estimate(trial, Bare(), times=900).intensities()
+    with pytest.warns(msbench.MsbenchWarning, match="Bare gives no intensities"):
+        assert set(msbench.estimate(trial, [Bare(), "aj"], times=900).intensities()["estimator"]) == {"aj"}
+
+
+def test_an_option_of_inference_given_as_a_keyword(trial):
+    with pytest.raises(msbench.ConfigError, match=r"parameters=\{'inference.variance'"):
+        msbench.estimate(trial, variance="jackknife")

@@ -122,3 +122,19 @@ def test_biases_do_not_cancel_and_simultaneous_coverage_is_of_the_whole_curve(ru
 
 def test_a_store_of_tests_alone(run, cli):
     assert cli("report", run(estimator=[], replicates=3).path)[0] == 0
+
+
+def test_a_league_table_says_what_it_cannot_compare(run, cli):
+    store = run(replicates=5)
+    assert cli("report", store.path, "--table", "overall")[2] == ""
+    run(scenario="markov", estimator=["aj", "lmaj"], replicates=5)
+    assert "different scenarios" in cli("report", store.path, "--table", "overall")[2]
+    run(estimator="lmaj", start_time=0, replicates=5)
+    assert "--start TIME" in cli("report", store.path, "--table", "league")[2]
+
+
+def test_simultaneous_coverage_of_a_band_that_ends_early(run):
+    band = {"inference.band": [500, 1000], "inference.resamples": 20}
+    store = run(estimator="aj", metric="simultaneous_coverage", parameters=band, replicates=10)
+    wanted = store.metrics().query("time == 750")["value"].mean()
+    assert report.metric_means(store)["mean"].tolist() == pytest.approx([wanted])

@@ -99,3 +99,13 @@ def test_two_part_censoring():
 def test_impossible_scenarios_are_refused(changes, message):
     with pytest.raises(msbench.ConfigError, match=message):
         attrs.evolve(msbench.load_plugin("scenario", "markov"), **changes)
+
+
+def test_a_file_extends_a_file_beside_it(tmp_path):
+    (tmp_path / "a.yaml").write_text("extends: markov\nn: 77")
+    (tmp_path / "b.yaml").write_text("extends: a.yaml\nfrailty: {variance: 3}")
+    scenario = ComposedScenario.from_yaml(tmp_path / "b.yaml")
+    assert (scenario.n, scenario.frailty.variance) == (77, 3)
+    (tmp_path / "a.yaml").write_text("extends: b.yaml")
+    with pytest.raises(msbench.ConfigError, match="extends itself"):
+        ComposedScenario.from_yaml(tmp_path / "b.yaml")

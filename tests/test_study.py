@@ -207,3 +207,12 @@ def test_target_mcse_is_the_same_on_any_workers(run):
     assert reached["replicates"].min() > 50
     with pytest.warns(msbench.MsbenchWarning, match="max_replicates"):
         assert set(run("capped", **keys, max_replicates=70).metrics()["replicates"]) == {70}
+
+
+def test_a_studys_variant_can_be_selected_by_name(cli, tmp_path):
+    (tmp_path / "mine.yaml").write_text("estimator: [aj, lmaj, {strict: {extends: haj_cox, level: 0.001}}]")
+    for names in ("strict", "aj,strict"):
+        status, config, _ = cli("run", "study=mine.yaml", f"estimator={names}", "--dry-run")
+        assert status == 0
+        assert "0.001" in config
+        assert "lmaj" not in config

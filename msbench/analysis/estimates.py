@@ -62,14 +62,20 @@ class Estimates(Displayed):
 
     def intensities(self) -> pd.DataFrame:
         """The cumulative intensities since the start time, behind the estimates from each `origin`."""
-        parts = []
+        parts, lacking = [], {}
         for curve in self._curves:
             times, pairs = curve.output_times(self._times), curve.history.space.transitions
             increments = curve.at(times).estimate.increments
-            values = () if increments is None else increments.cumulative(times, len(pairs)).T
-            for (origin, target), value in zip(pairs, values, strict=False):
+            if increments is None:
+                lacking[curve.estimator] = f"Estimator {curve.estimator} gives no intensities."
+                continue
+            for (origin, target), value in zip(pairs, increments.cumulative(times, len(pairs)).T, strict=True):
                 where = {"origin": curve.from_state, "from_state": origin, "to_state": target}
                 parts.append(pd.DataFrame({**_labels(curve), **where, "time": times, "cumulative_intensity": value}))
+        if not parts:
+            raise ConfigError(" ".join(lacking.values()))
+        for message in lacking.values():
+            warn(message)
         return self._joined(parts)
 
     def transitions(self) -> pd.DataFrame:
@@ -162,13 +168,12 @@ class Estimates(Displayed):
         frame = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=["group"])
         return frame if self._by else frame.drop(columns="group")
 
-    def _context(self) -> dict[str, pd.DataFrame]:
+    def _context(self, landmarked: bool = True) -> dict[str, pd.DataFrame]:
         subjects = sum(history.n_subjects for history in self._groups.values())
-        return {
-            f"Transitions of {subjects:,} subjects": self.transitions(),
-            "Landmark sets": self.landmarks(),
-            "Decisions of the hybrids": self.decisions(),
-        }
+        tables = {f"Transitions of {subjects:,} subjects": self.transitions()}
+        if landmarked:
+            tables |= {"Landmark sets": self.landmarks(), "Decisions of the hybrids": self.decisions()}
+        return tables
 
     def _shortened(self) -> "Estimates":
         """With a few round times in the place of every event time."""

@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
+import attrs
 import numpy as np
 
 from msbench.core import fields
 from msbench.core.errors import ConfigError
 from msbench.core.history import EventHistory
+from msbench.core.inference import Inference
 from msbench.core.parameters import Overrides
 from msbench.io.reading import read_history
 from msbench.io.recognition import find_column
@@ -18,6 +20,11 @@ MAX_GROUPS = 100
 
 
 def as_history(data: Any, reading: Mapping[str, Any]) -> EventHistory:
+    for key in reading:
+        if key in attrs.fields_dict(Inference):
+            raise ConfigError(f"{key} is a parameter of estimate: give parameters={{'inference.{key}': ...}}.")
+        if key == "start_time":
+            raise ConfigError("Unknown argument start_time. Did you mean start?")
     if not isinstance(data, EventHistory):
         return read_history(data, **reading)
     if reading:

@@ -43,9 +43,14 @@ def side_by_side(curves: list[Curve]) -> Chart:
     return Chart("step", "time", "probability", [Panel(*item) for item in panels.items()], columns=columns)
 
 
+def _origin(curve: Curve) -> tuple[str | None, float, str]:
+    return curve.group, curve.start_time, curve.from_state
+
+
 def stacked(curves: list[Curve], titled: bool = True) -> Chart:
     panels, names = [], list(dict.fromkeys(curve.estimator for curve in curves))
-    for curve in sorted(curves, key=lambda curve: (curve.group or "", curve.start_time, curve.from_state)):
+    origins = list(dict.fromkeys(map(_origin, curves)))
+    for curve in sorted(curves, key=lambda curve: origins.index(_origin(curve))):
         times = _times(curve)
         probability = curve.at(times).estimate.probability
         top = probability.cumsum(axis=1)

@@ -6,6 +6,7 @@ msbench estimate FILE --estimator aj,lmaj --start 0,365 --times 730,1500 --plot
 import argparse
 
 from msbench.cli import arguments as shared
+from msbench.core.errors import warn
 
 _QUANTITIES = {
     "probability": "to_frame",
@@ -59,14 +60,30 @@ def main(arguments: argparse.Namespace) -> None:
         **shared.reading(arguments),
     )
     method = _QUANTITIES[arguments.quantity]
+    _note_idle_flags(arguments, bool(inference), kind if plot else None)
+    context = result._context(landmarked=method != "occupation")
     if file_format != "table":
-        shared.say(titled(result._context()) + "\n")
+        shared.say(titled(context) + "\n")
         content = getattr(result, method)()
     elif method == "to_frame":
         content = repr(result)
     else:
-        content = titled(result._context() | {arguments.quantity.capitalize(): getattr(result._shortened(), method)()})
+        content = titled(context | {arguments.quantity.capitalize(): getattr(result._shortened(), method)()})
     shared.emit(content, file_format, arguments.output)
     if plot:
         result.plot(kind, plot)
         shared.say(f"Wrote {plot}")
+
+
+def _note_idle_flags(arguments: argparse.Namespace, has_inference: bool, plot_kind: str | None) -> None:
+    quantity = arguments.quantity
+    if quantity == "occupation" and (arguments.estimator or arguments.from_state or any(map(float, arguments.start))):
+        warn(
+            "State occupation is Aalen-Johansen's, for everyone from the first entry: --estimator, --start and "
+            "--from-state do not change it. For probabilities given the state at a time, leave out --quantity."
+        )
+    if quantity in ("length-of-stay", "intensity"):
+        if has_inference:
+            warn(f"--quantity {quantity} has no standard errors or intervals.")
+        if plot_kind:
+            warn(f"The plot shows probabilities: there is none for --quantity {quantity}.")

@@ -92,7 +92,7 @@ def _read(words: list[str], multirun: bool) -> tuple[dict[str, list[Any]], list[
         if len(values) > 1 and key in EXECUTION:
             raise ConfigError(f"{key} takes one value: all jobs share it.")
         if len(values) > 1 and key not in AXES and not multirun:
-            raise ConfigError(f"{key} has several values. Add -m to sweep over them, or write a list: '{key}=[...]'.")
+            raise ConfigError(f"{key} has several values. Add -m to sweep over them; a list is written [1,2].")
         given[key] = values
     return given, own
 

@@ -16,7 +16,7 @@ def failure_summary(results: Results) -> pd.DataFrame:
     return groups.head(1).assign(calls=groups.size().to_numpy())
 
 
-def cautions(results: Results, league: pd.DataFrame) -> list[str]:
+def cautions(results: Results, league: pd.DataFrame, one_start: bool = False) -> list[str]:
     found, status = [], results.store.status()
     unfinished = status[status["status"].isin(["partial", "missing"])]
     if len(unfinished):
@@ -35,8 +35,13 @@ def cautions(results: Results, league: pd.DataFrame) -> list[str]:
         )
     cells = status[(status["kind"] == "cell") & (status["status"] != "stale")]
     starts = cells.groupby(["scenario", "estimator"])["start_time"].agg(frozenset).groupby("scenario").nunique()
-    if (starts > 1).any():
-        found.append("Estimators were run from different start times. The league table uses only those that all share.")
+    if (starts > 1).any() and not one_start:
+        found.append(
+            "Estimators were run from different start times. The league table uses only those that all share, if any; "
+            "msbench report --table league --start TIME picks one."
+        )
+    if league.dropna(subset="ratio").groupby("estimator")["scenario"].agg(frozenset).nunique() > 1:
+        found.append("Estimators have results in different scenarios, so their overall ratios cannot be compared.")
     if (cells[cells["status"] == "complete"].groupby("scenario")["done"].nunique() > 1).any():
         found.append("Some cells have more replicates than others. The league table uses only those that all share.")
     if stale := int((status["status"] == "stale").sum()):

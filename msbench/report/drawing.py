@@ -52,7 +52,7 @@ def draw(chart: Chart, path: str | Path | None = None) -> "Figure":
         legend: dict[str, Any] = {}
         for place, panel in enumerate(chart.panels):
             axes = figure.add_subplot(rows, columns, place + 1)
-            axes.set_title(textwrap.fill(panel.title, 33), loc="left")
+            axes.set_title(textwrap.fill(panel.title, 30), loc="left")
             if chart.reference is not None:
                 axes.axhline(chart.reference, color="0.4", linewidth=0.6)
             for number, series in enumerate(panel.series):

@@ -20,8 +20,9 @@ def to_average(metric: str, time: Floats, value: Floats, mcse: Floats) -> tuple[
     """A name, and the values and MCSEs whose mean sums up a metric."""
     if metric == "bias":  # the biases from one origin sum to 0
         return "absolute bias", np.abs(value), mcse
-    if metric == "simultaneous_coverage":  # only the last time speaks of the whole curve
-        return metric, value[time == time.max()], mcse[time == time.max()]
+    if metric == "simultaneous_coverage":  # only its last value speaks of the whole curve
+        last = time == time[~np.isnan(value)].max(initial=time.min())
+        return metric, value[last], mcse[last]
     return metric, value, mcse
 
 

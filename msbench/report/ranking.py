@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from msbench.core.arrays import Floats
-from msbench.core.errors import unknown
+from msbench.core.errors import unknown, warn
+from msbench.report.cautions import cautions
 from msbench.report.results import Results
 from msbench.store.reader import Store
 from msbench.store.units import Unit
@@ -51,7 +52,11 @@ def league(
         start_time: use this one alone.
         against: the estimators among which the best is sought; by default all.
     """
-    return league_of(Results(store), start_time, against)
+    results = Results(store)
+    table = league_of(results, start_time, against)
+    for caution in cautions(results, table, one_start=start_time is not None):
+        warn(caution)
+    return table
 
 
 def league_of(results: Results, start_time: float | None = None, against: list[str] | None = None) -> pd.DataFrame:

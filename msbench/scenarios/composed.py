@@ -17,7 +17,7 @@ from msbench.core.interfaces import Scenario
 from msbench.core.parameters import fields_of, override, plain
 from msbench.core.registry import load_plugin
 from msbench.core.states import StateSpace
-from msbench.core.yaml_files import read_yaml
+from msbench.core.yaml_files import is_yaml_path, read_yaml
 from msbench.scenarios.effects import ChangePoint, Frailty, HistoryEffect, by_transition, factor_array, non_negative
 from msbench.scenarios.forward import Equations, NotSolved, forward_probabilities
 from msbench.scenarios.intensities import INTENSITIES, Intensity
@@ -86,10 +86,20 @@ class ComposedScenario(Scenario):
 
     @classmethod
     def from_yaml(cls, path: str | Path) -> "ComposedScenario":
-        """Read a scenario file. With `extends: NAME` it lists only what differs from that scenario."""
+        """Read a scenario file. With `extends: NAME` or `FILE` it lists only what differs from that scenario."""
+        return cls._from_yaml(Path(path), ())
+
+    @classmethod
+    def _from_yaml(cls, path: Path, inside: tuple[Path, ...]) -> "ComposedScenario":
+        if path.resolve() in inside:
+            raise ConfigError(f"{path} extends itself.")
         content = read_yaml(path, as_text=True)
         if "extends" in content:
-            base = load_plugin("scenario", str(content.pop("extends")))
+            parent = str(content.pop("extends"))
+            if is_yaml_path(parent):
+                base = cls._from_yaml(path.parent / parent, (*inside, path.resolve()))
+            else:
+                base = load_plugin("scenario", parent)
             if not isinstance(base, cls):
                 raise ConfigError(f"{path}: only a composed scenario can be extended.")
             inherited = fields_of(base)

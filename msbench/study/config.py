@@ -119,12 +119,23 @@ def load_study(study: Any, inside: tuple[str, ...] = ()) -> dict[str, Any]:
     return combine({} if parent is None else load_study(parent, inside), content)
 
 
+def _with_variants(chosen: Any, defined: Any) -> Any:
+    """A name that the study defines keeps that meaning when an axis is narrowed."""
+    variants = {name: item[name] for item in _plugins(defined, "") if isinstance(item, Mapping) for name in item}
+    if not variants:
+        return chosen
+    return [{x: variants[x]} if isinstance(x, str) and x in variants else x for x in _plugins(chosen, "")]
+
+
 def make_jobs(study: Any, changes: Mapping[str, Any]) -> list[Job]:
-    keys = combine(load_study(study), changes)
+    base = load_study(study)
+    keys = combine(base, changes)
     sweep = {key: fields.as_tuple(values) for key, values in keys.pop("sweep").items()}
     for axis in AXES:  # cells are independent, so a swept axis is just a longer list
         if axis in sweep:
             keys[axis] = [item for value in sweep.pop(axis) for item in fields.as_tuple(value)]
+        if keys.get(axis) is not base.get(axis):
+            keys[axis] = _with_variants(keys[axis], base.get(axis))
     for key in {"target_mcse", "target_metric", "max_replicates", "block_size"} & set(sweep):
         raise ConfigError(f"{key} cannot be swept: its values would share one set of replicates.")
     if not 1 <= math.prod(map(len, sweep.values())) <= MAX_JOBS:
