@@ -55,7 +55,7 @@ def _intensity(entry: Floats, exit: Floats, event: Bools, name: str) -> dict[str
     """Maximum likelihood with left truncation. Given the shape, the scale has a closed form."""
     from scipy.optimize import brentq
 
-    def exposure(shape: float) -> tuple[float, float]:
+    def exposure(shape: float) -> tuple[Any, Any]:
         """The sum of exit**shape - entry**shape, and its derivative, in a unit of time that cannot overflow."""
         ends, begins = exit / exit.max(), entry[entry > 0] / exit.max()
         return (ends**shape).sum() - (begins**shape).sum(), ends**shape @ np.log(ends) - begins**shape @ np.log(begins)

@@ -31,7 +31,7 @@ def read_labels(table: Table, columns: Sequence[str], options: Options) -> tuple
                 f"column {column} has {max(distinct, len(texts) - 1):,} or more different values, and a model "
                 f"has at most {MAX_STATES} states. Is it the right column?"
             )
-        for label, count in zip(labels, np.bincount(codes, minlength=len(labels)), strict=True):
+        for label, count in zip(labels, np.bincount(codes, minlength=len(labels)).tolist(), strict=True):
             counts[label] += count
         parts.append((codes, labels))
     spelling = _spellings(counts, options.states or table.states or ())
