@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from msbench.core.errors import ConfigError
+from msbench.core.registry import load_plugin
+from msbench.report.decisions import LEVEL
 from msbench.store.reader import Store
 
 START = 245.57
@@ -54,7 +56,7 @@ class Figures:
 
     def rejected(self, setting: str, test: str, start: float = START) -> pd.DataFrame:
         rows = self.store.tests(scenario=SETTINGS[setting], test=test, start_time=start)
-        return pd.DataFrame((rows["p_value"] < 0.05).to_numpy().reshape(-1, 4), columns=TRANSITIONS)
+        return pd.DataFrame((rows["p_value"] < LEVEL).to_numpy().reshape(-1, 4), columns=TRANSITIONS)
 
     def patterns(self, setting: str, test: str) -> pd.Series:
         numbers = self.rejected(setting, test).to_numpy() @ [8, 4, 2, 1]
@@ -72,7 +74,8 @@ def _listed(values: Any, digits: int = 3) -> str:
 
 def _numbers(ours: Figures) -> Iterator[Claim]:
     absorbed = ours.store.truth(scenario="markov", start_time=0).query("to_state == '3'")
-    share = absorbed.pivot(index="time", columns="from_state", values="probability") @ [0.4467, 0.5533]
+    initial = load_plugin("scenario", "markov").start_distribution[:2]
+    share = absorbed.pivot(index="time", columns="from_state", values="probability") @ initial
     quantiles = np.interp([0.15, 0.25], share, share.index)
     yield Claim(
         "1: 15% and 25% are absorbed by 245.57 and 495.64",

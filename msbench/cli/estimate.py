@@ -60,14 +60,15 @@ def main(arguments: argparse.Namespace) -> None:
         **shared.reading(arguments),
     )
     method = _QUANTITIES[arguments.quantity]
-    _note_idle_flags(arguments, bool(inference), kind if plot else None)
-    context = result._context(landmarked=method != "occupation")
+    _note_idle_flags(arguments, bool(inference), bool(plot))
+    landmarked = method != "occupation"
     if file_format != "table":
-        shared.say(titled(context) + "\n")
+        shared.say(titled(result._context(landmarked)) + "\n")
         content = getattr(result, method)()
     elif method == "to_frame":
         content = repr(result)
     else:
+        context = result._context(landmarked)
         content = titled(context | {arguments.quantity.capitalize(): getattr(result._shortened(), method)()})
     shared.emit(content, file_format, arguments.output)
     if plot:
@@ -75,7 +76,7 @@ def main(arguments: argparse.Namespace) -> None:
         shared.say(f"Wrote {plot}")
 
 
-def _note_idle_flags(arguments: argparse.Namespace, has_inference: bool, plot_kind: str | None) -> None:
+def _note_idle_flags(arguments: argparse.Namespace, has_inference: bool, has_plot: bool) -> None:
     quantity = arguments.quantity
     if quantity == "occupation" and (arguments.estimator or arguments.from_state or any(map(float, arguments.start))):
         warn(
@@ -85,5 +86,5 @@ def _note_idle_flags(arguments: argparse.Namespace, has_inference: bool, plot_ki
     if quantity in ("length-of-stay", "intensity"):
         if has_inference:
             warn(f"--quantity {quantity} has no standard errors or intervals.")
-        if plot_kind:
+        if has_plot:
             warn(f"The plot shows probabilities: there is none for --quantity {quantity}.")

@@ -15,13 +15,17 @@ from msbench.estimators.jackknife import jackknife_variance
 from msbench.estimators.product import product_integral
 
 
+def _hashable(origin: int | Sequence[int]) -> int | tuple[int, ...]:
+    return origin if isinstance(origin, int | np.integer) else tuple(origin)
+
+
 def shared_product(
     history: EventHistory, start: float, origin: int | Sequence[int], times: Floats, chosen: tuple[bool, ...]
 ) -> Estimate:
     """A hybrid often lands on AJ, on landmark AJ or on another hybrid's choice, which is computed once."""
     asked = np.asarray(times, np.float64).tobytes()
-    states = origin if isinstance(origin, int | np.integer) else tuple(origin)
-    done: list[tuple[bytes, Estimate]] = history.shared(("product", start, states, chosen, len(asked)), list)
+    # The times stay out of the key, as comparing them is quicker than hashing them.
+    done: list[tuple[bytes, Estimate]] = history.shared(("product", start, _hashable(origin), chosen, len(asked)), list)
     for earlier, estimate in done:
         if earlier == asked:
             return estimate
@@ -45,8 +49,7 @@ class ProductEstimator(Estimator):
 
     def jackknife(self, history: EventHistory, start: float, origin: int | Sequence[int], times: Floats) -> Floats:
         chosen = self.landmarks(history, start)
-        states = origin if isinstance(origin, int | np.integer) else tuple(origin)
-        key = ("jackknife", start, states, chosen, np.asarray(times, dtype=np.float64).tobytes())
+        key = ("jackknife", start, _hashable(origin), chosen, np.asarray(times, dtype=np.float64).tobytes())
         return history.shared(key, lambda: locked(jackknife_variance(history, start, origin, times, chosen)))
 
 

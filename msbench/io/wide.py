@@ -34,8 +34,9 @@ def one_row_a_subject(source: Source) -> Parsed:
     last_event = np.where(happened, times, -np.inf).max(axis=1)
     # A state is final if no other event ever follows it, or if follow-up mostly ends with it.
     final = ~(happened & (times < last_event[:, None])).any(axis=0)
-    final |= 2 * (happened & (times < end[:, None])).sum(axis=0) + 2 < happened.sum(axis=0)
-    always_last = ~(happened & (times < end[:, None])).any(axis=0)
+    followed_up = (happened & (times < end[:, None])).sum(axis=0)
+    final |= 2 * followed_up + 2 < happened.sum(axis=0)
+    always_last = followed_up == 0
     # It is not if some are followed up in it, and others who enter it also have an event that ends all follow-up.
     final &= always_last | ~(happened & (happened & always_last).any(axis=1)[:, None]).any(axis=0)
     if not source.options.pairs:  # final states come last, in whatever order the columns are

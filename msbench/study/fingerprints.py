@@ -58,7 +58,11 @@ def code_of(name: str) -> str:
         return _hash_sources([Path(path) for path in getattr(found, "__path__", None) or [found.__file__]])
     for attribute in qualname.split("."):
         found = getattr(found, attribute)
-    return _hash("\0".join(_Walk(found).describe(found)))
+    return _loaded_code(found)
+
+
+def _loaded_code(cls: type) -> str:
+    return _hash("\0".join(_Walk(cls).describe(cls)))
 
 
 def _package(module: str) -> str | None:
@@ -181,5 +185,5 @@ def fingerprint(plugin: Any) -> tuple[str, dict[str, str]]:
     needed = {name: code_of(name) for name in sorted({*walk.packages, "msbench"})}
     code = _hash(f"{text}{list(needed.values())}")
     if _package(cls.__module__) in walk.packages and getattr(sys.modules[cls.__module__], cls.__qualname__, None):
-        needed[f"{cls.__module__}:{cls.__qualname__}"] = _hash("\0".join(_Walk(cls).describe(cls)))
+        needed[f"{cls.__module__}:{cls.__qualname__}"] = _loaded_code(cls)
     return code, needed
